@@ -48,8 +48,10 @@ def _poselib() -> ModuleType:
     return require("poselib", "robust")
 
 
-def _options(error_name: str, threshold: float) -> dict[str, float]:
-    return {error_name: as_threshold(threshold), "seed": _SEED}
+def _options(error_name: str, threshold: float) -> dict[str, Any]:
+    """In the spellings of both PoseLib 2 and PoseLib 3, since each ignores the keys that it does not know."""
+    pixels = as_threshold(threshold)
+    return {error_name: pixels, "seed": _SEED, "max_error": pixels, "ransac": {"seed": _SEED}}
 
 
 def _mask(report: dict[str, Any], model: str, minimum: int, threshold: float) -> Bools:
