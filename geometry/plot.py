@@ -4,6 +4,7 @@ Each function returns a Matplotlib figure. With `path` it is saved there and no 
 without, it belongs to pyplot, so that `matplotlib.pyplot.show()` or a notebook displays it.
 """
 
+import io
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -163,8 +164,10 @@ def _figure(path: PathLike | None, size: tuple[float, float]) -> "Figure":
 
 def _finish(figure: "Figure", path: PathLike | None) -> "Figure":
     if path is not None:
+        picture = io.BytesIO()  # given a file, Pillow overlooks a full disk
+        figure.savefig(picture, format=Path(path).suffix[1:].lower(), dpi=110)
         with replacing(path) as scratch:
-            figure.savefig(scratch, dpi=110)
+            scratch.write_bytes(picture.getvalue())
     return figure
 
 

@@ -1,8 +1,6 @@
-"""Writing tables and folders whole or not at all, and never over an input unasked."""
+"""Writing tables whole or not at all, and never over an input unasked."""
 
 import os
-import shutil
-import tempfile
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from importlib import import_module
@@ -36,20 +34,6 @@ def text_file(path: Path) -> Iterator[IO[str]]:
     opener = import_module(module).open if module else open
     with replacing(path) as scratch, opener(scratch, "wt", encoding="utf-8", newline="\n") as file:
         yield file
-
-
-@contextmanager
-def scratch_folder(beside: Path) -> Iterator[Path]:
-    """A folder on the same disk as `beside`, whose files can be moved into place once all are written."""
-    try:
-        parent = next(folder for folder in (beside, *beside.resolve().parents) if folder.is_dir())
-        scratch = tempfile.mkdtemp(prefix=".writing-", dir=parent)
-        try:
-            yield Path(scratch)
-        finally:
-            shutil.rmtree(scratch, ignore_errors=True)
-    except OSError as error:
-        raise InputError(f"cannot write {beside}: {error.strerror or error}") from None
 
 
 def write_rows(file: IO[str], columns: Sequence[np.ndarray], delimiter: str = " ") -> None:

@@ -18,8 +18,9 @@ from geometry.io.bundler import read_bundler, write_bundler
 from geometry.io.colmap.checks import REQUIRED, STEMS, model_files
 from geometry.io.colmap.model import read_colmap, write_colmap
 from geometry.io.convert import refuse_projective
+from geometry.io.folders import finish_writing, replacing_files
 from geometry.io.limits import LARGEST_SCENE_FILE
-from geometry.io.output import COMPRESSORS, protect_inputs, scratch_folder
+from geometry.io.output import COMPRESSORS, protect_inputs
 from geometry.io.plain import OBSERVATION_STEMS, find_file, read_npz, read_tables, write_npz, write_tables
 from geometry.io.points import write_points
 from moments.support.files import PathLike
@@ -86,19 +87,25 @@ def write_scene(scene: Scene, path: PathLike, format: str | None = None, *, over
     if chosen in _FILE_WRITERS:
         _FILE_WRITERS[chosen](scene, target)
         return
-    beside = _is_one_table(chosen, target)
-    folder = target.parent if beside else target
-    with scratch_folder(folder) as scratch:
-        _FOLDER_WRITERS[chosen](scene, scratch)
-        moves = {file: folder / file.name for file in sorted(scratch.iterdir())}
-        if beside:
-            moves = dict(zip((scratch / name for name in _TABLES), _table_names(target), strict=True))
-        protect_inputs(moves.values(), [] if overwrite else input_files(scene))
-        _move_into(folder, moves, _RIVALS[chosen], overwrite)
+
+    def outdated(targets: set[Path]) -> set[Path]:
+        protect_inputs(targets, [] if overwrite else input_files(scene))
+        stale = _matching(target, _RIVALS[chosen]) - targets
+        if not overwrite:
+            _refuse_to_replace(stale)
+        return stale
+
+    if _is_one_table(chosen, target):
+        with replacing_files(target.parent, outdated) as scratch:
+            write_tables(scene, *_table_names(scratch / target.name))
+    else:
+        with replacing_files(target, outdated) as scratch:
+            _FOLDER_WRITERS[chosen](scene, scratch)
 
 
 def is_scene(path: Path) -> bool:
     """Whether the path holds a whole scene, as opposed to matches or another table."""
+    _finish_writes(path)
     if holds_arrays(path):
         return find_arrays(read_arrays(path), [["xy", "point"], ["tracks"]]) is not None
     return (_folder_reader(path) if os.path.isdir(path) else _text_reader(path)) is not None
@@ -148,7 +155,18 @@ def _output_format(scene: Scene, path: Path, format: str | None) -> str:
     return format
 
 
+def _finish_writes(path: Path) -> None:
+    for folder in (path.parent, *_model_folders(path)):
+        finish_writing(folder)
+
+
+def _model_folders(folder: Path) -> tuple[Path, ...]:
+    return folder, folder / "sparse", folder / "sparse" / "0", folder / "0"
+
+
 def _existing(path: PathLike) -> Path:
+    if isinstance(path, str | os.PathLike):
+        _finish_writes(Path(path))
     if not (isinstance(path, str | os.PathLike) and os.path.exists(path)):
         with reading(path):  # raises, with the system's reason
             pass
@@ -177,7 +195,7 @@ def _read(path: Path, cameras: Path | None) -> Scene:
 
 def _folder_reader(folder: Path, cameras: Path | None = None) -> Callable[[], Scene] | None:
     if cameras is None:
-        for model in (folder, folder / "sparse", folder / "sparse" / "0", folder / "0"):
+        for model in _model_folders(folder):
             if model_files(model):
                 if model.name == "0" and model != folder and model_files(model.with_name("1")):
                     raise InputError(f"{model.parent} holds several models: name one, such as {model}")
@@ -219,14 +237,3 @@ def _refuse_to_replace(files: set[Path]) -> None:
             f"{min(files).parent} holds another scene ({min(files).name}): write elsewhere, or replace it "
             "with --overwrite (overwrite=True)"
         )
-
-
-def _move_into(folder: Path, moves: dict[Path, Path], rivals: list[str], overwrite: bool) -> None:
-    stale = _matching(folder, rivals) - set(moves.values())
-    if not overwrite:
-        _refuse_to_replace(stale)
-    folder.mkdir(parents=True, exist_ok=True)
-    for written, target in moves.items():
-        os.replace(written, target)
-    for file in stale:
-        file.unlink()

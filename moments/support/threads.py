@@ -1,19 +1,53 @@
 """Threads: keeping BLAS on one, and watching a native call from another."""
 
 import functools
+import os
 import threading
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from typing import Any
 
 # With so many variables, BLAS starts threads that cost a factorisation more than they save.
 UNTHREADED_ORDERS = range(40, 2000)
 
-_lock = threading.Lock()
-_restore = ExitStack()
-_users = 0
+
+def process_wide(change: Callable[[], Iterator[None]]) -> Callable[[], AbstractContextManager[None]]:
+    """Like `contextmanager`, for a setting of the whole process that `change` makes, yields and takes back.
+
+    The first thread to enter makes it and the last to leave takes it back, so none restores a stale value.
+    """
+    lock, restore = threading.RLock(), ExitStack()
+    users: list[int] = []
+
+    def leave(remaining: list[int]) -> None:
+        users[:] = remaining
+        if not users:
+            restore.close()
+
+    def in_child() -> None:  # the forking thread is the only one left
+        leave([user for user in users if user == threading.get_ident()])
+        lock.release()
+
+    if hasattr(os, "register_at_fork"):
+        os.register_at_fork(before=lock.acquire, after_in_parent=lock.release, after_in_child=in_child)
+
+    @contextmanager
+    @functools.wraps(change)
+    def changed() -> Iterator[None]:
+        with lock:
+            if not users:
+                restore.enter_context(contextmanager(change)())
+            users.append(user := threading.get_ident())
+        try:
+            yield
+        finally:
+            with lock:
+                users.remove(user)
+                leave(users)
+
+    return changed
 
 
 @functools.cache
@@ -24,24 +58,11 @@ def _controller() -> Any:
     return ThreadpoolController()
 
 
-@contextmanager
+@process_wide
 def one_blas_thread() -> Iterator[None]:
-    """For many small products between other work, where NumPy's and SciPy's spinning pools starve each other.
-
-    The limit is process-wide, so it is set by the first thread to enter and lifted by the last to leave.
-    """
-    global _users
-    with _lock:
-        if _users == 0:
-            _restore.enter_context(_controller().limit(limits=1, user_api="blas"))
-        _users += 1
-    try:
+    """For many small products between other work, where NumPy's and SciPy's spinning pools starve each other."""
+    with _controller().limit(limits=1, user_api="blas"):
         yield
-    finally:
-        with _lock:
-            _users -= 1
-            if _users == 0:
-                _restore.close()
 
 
 def call_watched(call: Callable[[], Any], deadline: float) -> Any:

@@ -51,6 +51,13 @@ def model_files(folder: Path) -> list[Path]:
     return []
 
 
+def ends_its_last_line(path: Path) -> bool:
+    """False for a text file that was cut inside a line, which may still read as other numbers."""
+    with path.open("rb") as file:
+        file.seek(max(path.stat().st_size - 1, 0))
+        return path.suffix != ".txt" or file.read() == b"\n"
+
+
 def copy_text(path: Path, target: Path) -> dict[int, str]:
     """Copy a text file in the spelling that pycolmap reads. Returns the images' names, by their ids."""
     names, kind = {}, path.stem

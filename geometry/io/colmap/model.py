@@ -1,5 +1,6 @@
 """A COLMAP model as a Scene, and back. Views, lenses and points are in the order of their ids."""
 
+import re
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -14,12 +15,17 @@ from geometry.core.errors import InputError
 from geometry.core.lenses import Lens
 from geometry.core.scene import Scene, Source
 from geometry.core.tracks import Tracks
-from geometry.io.colmap.checks import check_binary, copy_text, model_files
+from geometry.io.colmap.checks import STEMS, check_binary, copy_text, ends_its_last_line, model_files
 from geometry.io.colmap.rigs import RigLayout
 from geometry.io.convert import with_colmap_lenses, without_unknowns
 from geometry.io.keypoints import Keypoints, kept_keypoints, keypoint_lists
 from geometry.io.limits import LARGEST_COLMAP_MODEL, check_limit
 from moments.support.errors import require
+from moments.support.files import writing
+from moments.support.threads import process_wide
+
+# What pycolmap raises on a model that it does not accept.
+_REFUSALS = (ValueError, LookupError, RuntimeError, OverflowError, TypeError)
 
 
 def read_colmap(folder: Path) -> Scene:
@@ -60,29 +66,55 @@ def write_colmap(scene: Scene, folder: Path, *, binary: bool) -> None:
         model = _build(pycolmap, scene)
         model.update_point_3d_errors()
         (model.write_binary if binary else model.write_text)(str(folder))
+        _read_back(pycolmap, model, folder)
+
+
+def _read_back(pycolmap: ModuleType, model: Any, folder: Path) -> None:
+    """pycolmap reports no failure to write: on a full disk it leaves its files cut short."""
+    files = model_files(folder)
+    try:
+        is_whole = len(files) == len(STEMS) and all(map(ends_its_last_line, files))
+        copy, names = _load(pycolmap, files) if is_whole else (None, {})
+    except _REFUSALS:
+        copy = None
+    if copy is None or _sizes(copy) != _sizes(model):
+        raise OSError("the files did not read back whole, so nothing was replaced: is the disk full?")
+    for image_id, image in model.images.items():
+        if names.get(image_id, copy.images[image_id].name) != image.name:
+            raise InputError(f"COLMAP's files would change the name {image.name!r}: rename the view")
+
+
+def _sizes(model: Any) -> list[int]:
+    counts = [model.num_rigs(), model.num_cameras(), model.num_frames(), model.num_points3D()]
+    images = (image for _, image in sorted(model.images.items()))
+    return counts + [count for image in images for count in (image.num_points2D(), image.num_points3D)]
 
 
 @contextmanager
 def _pycolmap(failure: str) -> Iterator[ModuleType]:
     """pycolmap, with its log silenced and its exceptions turned into ours."""
-    pycolmap = require("pycolmap", "colmap")
-    level = pycolmap.logging.minloglevel
-    pycolmap.logging.minloglevel = int(pycolmap.logging.FATAL)
     try:
-        yield pycolmap
+        with _silenced():
+            yield require("pycolmap", "colmap")
     except InputError:
         raise
-    except (ValueError, LookupError, RuntimeError, OverflowError, TypeError) as error:
+    except _REFUSALS as error:
         raise InputError(f"{failure}: {' '.join(str(error).split()):.200}") from None
-    finally:
-        pycolmap.logging.minloglevel = level
+
+
+@process_wide
+def _silenced() -> Iterator[None]:
+    log = require("pycolmap", "colmap").logging
+    level, log.minloglevel = log.minloglevel, int(log.FATAL)
+    yield
+    log.minloglevel = level
 
 
 def _load(pycolmap: ModuleType, files: list[Path]) -> tuple[Any, dict[int, str]]:
     model = pycolmap.Reconstruction()
     names: dict[int, str] = {}
     if files[0].suffix == ".txt":
-        with tempfile.TemporaryDirectory() as scratch:
+        with writing("a temporary copy of the model"), tempfile.TemporaryDirectory() as scratch:
             for path in files:
                 names |= copy_text(path, Path(scratch, path.name))
             model.read_text(scratch)
@@ -154,6 +186,8 @@ def _build(pycolmap: ModuleType, scene: Scene) -> Any:
     keypoints, index = keypoint_lists(scene, kept_keypoints(scene, "colmap"))
     for view in views:
         name = scene.view_names[view] if scene.view_names else f"{view:05d}.jpg"
+        if not name.strip() or re.search(r"[\0\r\n]", name):
+            raise InputError(f"COLMAP cannot hold the name {name!r}: rename the view")
         image = pycolmap.Image(name, keypoints[view], camera_ids[scene.lens_of_view[view]], image_ids[view])
         image.frame_id = frame_of_image[image_ids[view]]
         model.add_image(image)
