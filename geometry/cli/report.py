@@ -4,6 +4,8 @@ import dataclasses
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+from moments.support.errors import printable
+
 # Feature detectors are good to a pixel or two. An RMS error above this points to wrong matches.
 _SUSPECT_ERROR = 5.0
 
@@ -49,4 +51,4 @@ def _text(value: Any, digits: int = 10) -> str:
         return "\n".join(map(_text, value))
     if getattr(value, "ndim", 0) == 1:
         return "  ".join(f"{number + 0.0: .8e}" for number in value)
-    return f"{value:.{digits}g}" if isinstance(value, float) else str(value)
+    return f"{value:.{digits}g}" if isinstance(value, float) else printable(str(value))

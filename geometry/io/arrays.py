@@ -4,12 +4,11 @@ import lzma
 import math
 import os
 import tokenize
-import warnings
 import zipfile
 import zlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import IO
+from typing import IO, TypeVar
 
 import numpy as np
 from numpy.lib import format as npy
@@ -23,6 +22,7 @@ from moments.support.files import PathLike
 from moments.support.text import reading
 
 Arrays = Mapping[str, np.ndarray]
+Content = TypeVar("Content")
 
 SUFFIXES = (".npy", ".npz", ".mat")
 # What zipfile and NumPy raise on a damaged file.
@@ -33,7 +33,7 @@ _DAMAGE = (
 
 
 def holds_arrays(path: PathLike) -> bool:
-    """Whether the file is one for `read_arrays`, by its name or by its first bytes."""
+    """Whether the file is one for `from_arrays`, by its name or by its first bytes."""
     if not isinstance(path, str | os.PathLike) or not os.path.isfile(path):
         return False
     with reading(path) as file:
@@ -44,14 +44,35 @@ def holds_arrays(path: PathLike) -> bool:
 
 def read_arrays(path: PathLike) -> Arrays:
     """The file's arrays by name. That of a .npy file is called "array"."""
-    with reading(path) as file, warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # NumPy remarks on headers that Python 2 wrote
+    return _read_groups(path).get("", {})
+
+
+def from_arrays(path: PathLike, interpret: Callable[[Arrays], Content]) -> Content:
+    """What `interpret` makes of the file's arrays or, if it refuses them, of the one struct that it accepts."""
+    found, refusals = {}, []
+    for struct, arrays in _read_groups(path).items():
+        try:
+            found[struct] = interpret(arrays)
+        except InputError as refusal:
+            refusals.append(refusal)
+        if "" in found:
+            break
+    if len(found) > 1:
+        raise InputError(f"{path} holds several structs that would do ({', '.join(found):.200}): save one")
+    if not found:
+        raise refusals[0]
+    return next(iter(found.values()))
+
+
+def _read_groups(path: PathLike) -> Mapping[str, Arrays]:
+    """The file's arrays by name, under "", then those of each MATLAB struct."""
+    with reading(path) as file:
         start = file.read(6)
         file.seek(0)
         try:
             if start == npy.MAGIC_PREFIX:
-                return {"array": _read_npy(file, os.fstat(file.fileno()).st_size, 0, f"{path}")}
-            return _read_npz(file, path) if start.startswith(b"PK") else read_matlab(file, path)
+                return {"": {"array": _read_npy(file, os.fstat(file.fileno()).st_size, 0, f"{path}")}}
+            return {"": _read_npz(file, path)} if start.startswith(b"PK") else read_matlab(file, path)
         except InputError:
             raise
         except _DAMAGE as error:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from geometry.core.errors import InputError
-from geometry.io.arrays import find_array, holds_arrays, read_arrays
+from geometry.io.arrays import find_array, from_arrays, holds_arrays
 from geometry.io.columns import (
     Layout,
     data_columns,
@@ -35,8 +35,10 @@ def read_cameras(path: PathLike) -> tuple[Floats, np.ndarray | None]:
     A table has three rows for each camera, or one row of 12 or 9 numbers, perhaps after an id.
     """
     if holds_arrays(path):
-        array = find_array(read_arrays(path), ARRAY_NAMES, path, "the cameras as P, of shape (V,3,4)")
-        return stacked_cameras(array, path), None
+        expected = "the cameras as P, of shape (V,3,4)"
+        return from_arrays(
+            path, lambda arrays: stacked_cameras(find_array(arrays, ARRAY_NAMES, path, expected), path)
+        ), None
     table = without_column_numbers(read_table(path, sections=True))
     # A header with part of a fourth column has lost the rest, and must not pass for that of 3×3 matrices.
     fourth = {letter + entry for letter in "pm" for entry in ("14", "24", "34", "03")}

@@ -13,6 +13,9 @@ DELIMITERS = ("\t", ";", "|", ",", None)
 MISSING = frozenset({"", "*", "?", "nan", "na", "n/a", "#n/a", "<na>", "null", "none"})
 
 _COMMENT = re.compile(r"""["']?(?:#(?!N/A|[A-Z/0]+[!?])|%|//|```)[#%/]*""")
+# A name in quotes and then two numbers or more, such as "#1.jpg",3,4, is no comment.
+_NAMED_ROW = re.compile(r'"(?:[^"]|"")*+"(?>.*?[,;|\s]"?(?:[-+]?\.?\d|nan)){2}')
+_IN_QUOTES = re.compile(r'"[^"]*"')
 _TRAILING_COMMENT = re.compile(r'(?<=\d)\s{1,99}(?:#|%|//)\s[^"]{0,500}$')
 _QUOTED_OR_BARE = re.compile(r'"([^"]*)"|(\S+)', re.ASCII)
 _NUMBER = re.compile(
@@ -39,6 +42,11 @@ class Dialect:
 
     def split(self, line: str) -> list[str]:
         """The line's cells, unquoted and trimmed."""
+        cells = self.cut(line)
+        return list(map(unquoted, cells)) if "'" in line else cells
+
+    def cut(self, line: str) -> list[str]:
+        """The line's cells, trimmed, with any apostrophes that mark them as text."""
         if "#" in line or "%" in line or "//" in line:
             line = _TRAILING_COMMENT.sub("", line)
         if line.count('"') == 2 and line[0] == line[-1] == '"':  # a spreadsheet held the row in one cell
@@ -49,7 +57,7 @@ class Dialect:
             cells = next(csv.reader([line], delimiter=self.delimiter, skipinitialspace=True))
         else:
             cells = line.split(self.delimiter)
-        return list(map(_unquoted if "'" in line else str.strip, cells))
+        return list(map(str.strip, cells))
 
     def number(self, cell: str) -> float | None:
         """The cell's value: NaN if it marks a missing one, None if it is a word."""
@@ -69,25 +77,31 @@ class Dialect:
         return float(text) if _NUMBER.fullmatch(text) else None
 
 
-def _unquoted(cell: str) -> str:
+def unquoted(cell: str) -> str:
     """Without single quotes, or a spreadsheet's leading one. A prime, as in x', stays."""
-    cell = cell.strip()
-    return cell.strip("'") if cell.startswith("'") else cell
+    return cell[1:].removesuffix("'") if cell.startswith("'") else cell
 
 
 def comment_text(line: str) -> str | None:
     """What follows the comment mark, or None if the line is not a comment."""
     stripped = line.lstrip()
     mark = _COMMENT.match(stripped)
-    return stripped[mark.end() :] if mark else None
+    return stripped[mark.end() :] if mark and not _NAMED_ROW.match(stripped) else None
 
 
 def detect_dialect(lines: dict[int, str], path: PathLike) -> Dialect:
     """The dialect of these lines, given by their numbers, of which most hold data."""
     with_digits = {number: line for number, line in lines.items() if re.search(r"(?<![^\W\d])\d", line)}
-    delimiter = _detect_delimiter(list(with_digits.values()))
+    delimiter = _detect_delimiter([_without_quoted_delimiters(line) for line in with_digits.values()])
     rows = {number: Dialect(delimiter).split(line) for number, line in with_digits.items()}
     return Dialect(delimiter, _detect_decimal(rows, delimiter, path))
+
+
+def _without_quoted_delimiters(line: str) -> str:
+    """A delimiter inside a name says nothing of the table, unless one pair of quotes holds the whole row."""
+    if _IN_QUOTES.fullmatch(line):
+        return line
+    return _IN_QUOTES.sub(lambda cell: re.sub(r"[\t;|]", "_", cell.group()), line)
 
 
 def _detect_delimiter(lines: list[str]) -> str | None:

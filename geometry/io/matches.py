@@ -4,7 +4,7 @@ import numpy as np
 
 from geometry.core.errors import InputError
 from geometry.core.matches import as_matches
-from geometry.io.arrays import Arrays, find_array, find_arrays, holds_arrays, read_arrays
+from geometry.io.arrays import Arrays, find_array, find_arrays, from_arrays, holds_arrays
 from geometry.io.columns import Layout, data_columns, headers, named_columns, paired_columns, pick_columns
 from geometry.io.names import is_series, pixel_pairs, plain_name
 from geometry.io.table import Table, read_table
@@ -57,7 +57,7 @@ _CORRESPONDENCES = Layout(
 def read_matches(path: PathLike) -> tuple[Floats, Floats]:
     """The (N,2) pixels x1 and x2 from a table of x1, y1, x2, y2, or from a .npy, .npz or .mat file."""
     if holds_arrays(path):
-        first, second = _matches_in_arrays(read_arrays(path), path)
+        first, second = from_arrays(path, lambda arrays: _matches_in_arrays(arrays, path))
     else:
         first, second = _matches_in_table(read_table(path))
     try:
@@ -73,7 +73,10 @@ def read_correspondences(path: PathLike) -> tuple[Floats, Floats]:
         table, columns = pick_columns(read_table(path), _CORRESPONDENCES)
         rows = table.numbers(columns)
         return rows[:, :3], rows[:, 3:]
-    arrays = read_arrays(path)
+    return from_arrays(path, lambda arrays: _correspondences_in_arrays(arrays, path))
+
+
+def _correspondences_in_arrays(arrays: Arrays, path: PathLike) -> tuple[Floats, Floats]:
     if named := find_arrays(arrays, [["points", "pixels"], ["X", "x"], ["objectpoints", "imagepoints"]]):
         return as_floats(named[0], f"{path}: points"), as_floats(named[1], f"{path}: pixels")
     expected = "the arrays points (N,3) and pixels (N,2), or one array of shape (N,5)"

@@ -10,6 +10,7 @@ from typing import IO
 import numpy as np
 
 from geometry.core.errors import InputError
+from geometry.io.labels import as_cell
 from moments.support.files import PathLike, replacing
 from moments.support.parallel import chunk_slices
 
@@ -45,17 +46,16 @@ def write_rows(file: IO[str], columns: Sequence[np.ndarray], delimiter: str = " 
 
 def write_csv(path: Path, columns: dict[str, np.ndarray]) -> None:
     with text_file(path) as file:
-        file.write(",".join(columns) + "\n")
-        write_rows(file, [_quoted(column) for column in columns.values()], ",")
+        file.write(",".join(name if name.isidentifier() else as_cell(name) for name in columns) + "\n")
+        write_rows(file, [_as_cells(column) for column in columns.values()], ",")
 
 
-def _quoted(column: np.ndarray) -> np.ndarray:
+def _as_cells(column: np.ndarray) -> np.ndarray:
     if column.dtype.kind not in "OU":
         return column
-    words = (str(word) for word in column)
-    return np.array(
-        [w if w.isidentifier() else '"' + w.replace('"', '""') + '"' for w in words], dtype=object
-    )
+    names = [str(name) for name in column.tolist()]
+    cell_of = {name: as_cell(name) for name in set(names)}
+    return np.array([cell_of[name] for name in names], dtype=object)
 
 
 def _identity(path: PathLike) -> tuple[int, int] | None:

@@ -6,6 +6,7 @@ with two columns for each view, and its cameras in a MATLAB file.
 """
 
 import re
+import warnings
 from dataclasses import replace
 from pathlib import Path
 
@@ -135,6 +136,10 @@ def _file_names(scene: Scene) -> list[str]:
     )
     if names and is_sorted and all(map(_PLAIN_NAME.fullmatch, names)):
         return names
+    if names:
+        warnings.warn(
+            "the views' names cannot name Oxford files in their order: they are numbered", stacklevel=2
+        )
     return [f"{view:03d}" for view in range(len(scene.poses))]
 
 

@@ -1,5 +1,6 @@
 """Scenes with 3×4 cameras in plain files: tables of observations, cameras and points, or one .npz file."""
 
+import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -66,10 +67,14 @@ def read_tables(path: Path, cameras: Path | None, points: Path | None = None) ->
 def write_tables(scene: Scene, observations: Path, cameras: Path, points: Path) -> None:
     scene = as_projective(scene, "CSV")
     tracks, ids, views = scene.tracks, point_ids(scene), np.arange(len(scene.poses))
-    if scene.view_names is not None and len(set(scene.view_names)) == len(views):
-        views = np.array(scene.view_names, dtype=object)
-    elif scene.view_ids is not None:
+    if scene.view_ids is not None:
         views = scene.view_ids
+    if scene.view_names is not None and len(set(scene.view_names) - {""}) == len(views):
+        views = np.array(scene.view_names, dtype=object)
+    elif scene.view_names is not None:
+        warnings.warn("CSV needs a different name for each view: they are numbered instead", stacklevel=2)
+    if len(set(map(str, ids.tolist())) - {""}) < len(ids):
+        raise InputError("CSV needs a different id for each point: correct point_ids, or write npz")
     x, y = tracks.xy.T
     write_csv(observations, {"point": ids[tracks.point], "view": views[tracks.view], "x": x, "y": y})
     write_csv(

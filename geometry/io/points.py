@@ -31,16 +31,11 @@ def write_points(
         raise InputError(f"points must have shape (N, 3), not {xyz.shape}")
     if target.suffix.lower() not in POINT_SUFFIXES:
         raise InputError(f"cannot tell the format of {target}: end its name with .ply or .csv")
-    channels = (
-        {}
-        if colours is None
-        else dict(zip(("red", "green", "blue"), _as_colours(colours, len(xyz)).T, strict=True))
-    )
     if target.suffix.lower() == ".ply":
-        _write_ply(target, xyz, channels)
+        write_ply(xyz, target, colours)
         return
     table = {"point": np.arange(len(xyz)) if ids is None else np.asarray(ids)}
-    table |= dict(zip("xyz", xyz.T, strict=True)) | channels
+    table |= dict(zip("xyz", xyz.T, strict=True)) | _channels(colours, len(xyz))
     table |= {name: np.asarray(column) for name, column in columns.items()}
     for name, column in table.items():
         if column.shape != (len(xyz),):
@@ -50,15 +45,17 @@ def write_points(
     write_csv(target, table)
 
 
-def _as_colours(colours: ArrayLike, count: int) -> np.ndarray:
+def _channels(colours: ArrayLike | None, count: int) -> dict[str, np.ndarray]:
+    if colours is None:
+        return {}
     values = as_floats(colours, "colours")
     if values.shape != (count, 3) or (values != np.clip(np.floor(values), 0, 255)).any():
         raise InputError(f"colours must be whole numbers from 0 to 255, of shape ({count}, 3)")
-    return values.astype(np.uint8)
+    return dict(zip(("red", "green", "blue"), values.astype(np.uint8).T, strict=True))
 
 
-def _write_ply(path: Path, xyz: Floats, channels: dict[str, np.ndarray]) -> None:
-    finite = np.isfinite(xyz).all(axis=1)
+def write_ply(xyz: Floats, path: Path, colours: ArrayLike | None) -> None:
+    finite, channels = np.isfinite(xyz).all(axis=1), _channels(colours, len(xyz))
     columns = dict(zip("xyz", xyz.T.astype("<f8"), strict=True)) | channels
     record = np.dtype([(name, column.dtype) for name, column in columns.items()])
     vertices = np.rec.fromarrays([column[finite] for column in columns.values()], record)

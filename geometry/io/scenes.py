@@ -22,7 +22,7 @@ from geometry.io.folders import finish_writing, replacing_files
 from geometry.io.limits import LARGEST_SCENE_FILE
 from geometry.io.output import COMPRESSORS, protect_inputs
 from geometry.io.plain import OBSERVATION_STEMS, find_file, read_npz, read_tables, write_npz, write_tables
-from geometry.io.points import write_points
+from geometry.io.points import write_ply
 from moments.support.files import PathLike
 from moments.support.text import read_blocks, reading
 
@@ -31,7 +31,7 @@ _FILE_WRITERS: dict[str, Callable[[Scene, Path], None]] = {
     "bal": write_bal,
     "bundler": write_bundler,
     "npz": write_npz,
-    "ply": lambda scene, path: write_points(scene.points, path, colours=scene.colours),
+    "ply": lambda scene, path: write_ply(scene.points, path, scene.colours),
 }
 _FOLDER_WRITERS: dict[str, Callable[[Scene, Path], None]] = {
     "colmap_binary": partial(write_colmap, binary=True),

@@ -13,12 +13,14 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from geometry.core.errors import InputError
-from geometry.io.dialect import DELIMITERS, MISSING, Dialect, comment_text, detect_dialect
+from geometry.io.dialect import DELIMITERS, MISSING, Dialect, comment_text, detect_dialect, unquoted
+from geometry.io.labels import SUMMARIES, as_integers
 from geometry.io.limits import LARGEST_TABLE, MOST_COLUMNS, MOST_NUMBERS, MOST_WORDS, check_limit
 from moments.support.arrays import Floats, Ints
 from moments.support.files import PathLike
@@ -31,9 +33,7 @@ _SAMPLE_CHARACTERS = 100_000
 _FILLED = re.compile(r'[^\s,;|"=:-]')
 _PLAIN_NUMBERS = re.compile(r"[0-9.eE+-]*")
 _SEPARATOR_LINE = re.compile(r'"?sep=.?"?', re.IGNORECASE)
-_SUMMARIES = frozenset({"total", "sum", "mean", "average", "median", "std", "min", "max", "count"})
 _NO_WORD = -1
-_LARGEST_EXACT_INTEGER = 2.0**53
 
 
 @dataclass(frozen=True)
@@ -45,6 +45,7 @@ class Table:
     dialect: Dialect
     words: tuple[str, ...]
     word_of_cell: np.ndarray | None  # indices into `words`
+    text: tuple[str, ...]  # the rows as typed, a block of lines in each
     indexed: bool = False  # the first column is known to be pandas's index
 
     @property
@@ -75,23 +76,39 @@ class Table:
             raise self._not_a_number(int(row), columns[place])
         return values
 
+    def whole_numbers(self, column: int) -> Ints:
+        values = self.numbers([column])[:, 0]
+        if (wrong := (values != np.floor(values)) | (np.abs(values) >= 2.0**53)).any():
+            row = int(wrong.argmax())
+            cause = f"column {column + 1} holds {values[row]:g}, not a whole number of up to 15 digits"
+            raise self.error(row, f"{cause}: check the order of the columns, or name them in a header")
+        return values.astype(np.int64)
+
     def labels(self, column: int) -> np.ndarray:
-        """A column of identifiers: whole numbers, or strings if any of them is a word."""
-        if self.word_of_cell is None or not self.has_words(column):
-            values = self.numbers([column])[:, 0]
-            wrong = (values != np.floor(values)) | (np.abs(values) >= _LARGEST_EXACT_INTEGER)
-            if wrong.any():
-                row = int(wrong.argmax())
-                cause = f"column {column + 1} holds {values[row]:g}, not a whole number of up to 15 digits"
-                raise self.error(row, f"{cause} or a name: check the order of the columns")
-            return values.astype(np.int64)
-        word = self.word_of_cell[:, column]
-        labels = np.array(self.words, dtype=object)[word]
-        for row in np.flatnonzero(word == _NO_WORD).tolist():
-            if not np.isfinite(self.values[row, column]):
-                raise self._not_a_number(row, column)
-            labels[row] = f"{self.values[row, column]:.15g}"
-        return labels
+        """A column of identifiers: whole numbers if all are plainly that, else strings as they were typed."""
+        place_of: dict[str, int] = {}
+        places = np.array([place_of.setdefault(cell, len(place_of)) for cell in self.cells(column)], np.int64)
+        cells = list(place_of)
+        if (numbers := as_integers(cells)) is not None:
+            return np.array(numbers, dtype=np.int64)[places]
+        # NA is a name among names, and a gap among numbers.
+        are_numbers = not self.has_words(column) and not np.isnan(self.values[:, column]).all()
+        for place, cell in enumerate(cells):
+            if not unquoted(cell) or (are_numbers and cell.lower() in MISSING):
+                raise self._not_a_number(int((places == place).argmax()), column)
+        if are_numbers and not self.preamble and (self.values[:, column] % 1 > 0).any():
+            self.whole_numbers(column)  # with no header, fractions are more likely a column out of place
+        return np.array(list(map(unquoted, cells)), dtype=object)[places]
+
+    def cells(self, column: int) -> list[str]:
+        """The column as typed."""
+        cells: list[str] = []
+        for block in filter(None, self.text):
+            is_plain = not any(mark in block for mark in ('"', "#", "%", "//"))
+            lines, delimiter = block.split("\n"), self.dialect.delimiter
+            rows = (line.split(delimiter) for line in lines) if is_plain else map(self.dialect.cut, lines)
+            cells += (row[column].strip() if column < len(row) else "" for row in rows)
+        return cells[len(cells) - len(self.values) :]  # a first row may since have been taken for a header
 
     def _not_a_number(self, row: int, column: int) -> InputError:
         word = _NO_WORD if self.word_of_cell is None else self.word_of_cell[row, column]
@@ -143,10 +160,10 @@ def _check_last_row(table: Table) -> None:
     """A spreadsheet's totals, labelled in a column that is otherwise ignored, would pass for data."""
     if table.word_of_cell is None or len(table.values) < 2:
         return
-    for column in table.word_of_cell.T:
+    for place, column in enumerate(table.word_of_cell.T):
         if column[-1] != _NO_WORD and column[-1] not in column[:-1]:
             word = table.words[column[-1]]
-            if word.lower().rstrip(":") in _SUMMARIES:
+            if word.lower().rstrip(":") in SUMMARIES and not table.cells(place)[-1].startswith("'"):
                 raise table.error(-1, f"the row {word!r} looks like a summary: remove it, or rename it")
 
 
@@ -245,6 +262,7 @@ class _RowReader:
     column_orders: set[tuple[str, ...]] = field(default_factory=set)
     titles: set[str] = field(default_factory=set)
     blocks: list[tuple[Floats, Ints, np.ndarray | None]] = field(default_factory=list)
+    text: list[str] = field(default_factory=list)
     words: dict[str, int] = field(default_factory=dict)
     rows: int = 0
     footer: InputError | None = None  # raised if data follow what looked like a closing remark
@@ -281,6 +299,7 @@ class _RowReader:
         if block[2] is not None and (block[2][:, 0] != _NO_WORD).any():
             self._announce_skipped_rows(comments)
         self.blocks.append(block)
+        self.text.append("\n".join(compress(lines, np.isin(numbers, block[1]).tolist())))
         self.rows += len(block[0])
         check_limit(self.rows * self.width, MOST_NUMBERS, self.path, "cells")
         check_limit(len(self.words), MOST_WORDS, self.path, "different words")
@@ -295,7 +314,9 @@ class _RowReader:
             )
             word_of_cell = np.concatenate(list(filled))
         rows = np.concatenate(values), np.concatenate(lines)
-        return Table(self.path, *rows, preamble, self.dialect, tuple(self.words), word_of_cell)
+        return Table(
+            self.path, *rows, preamble, self.dialect, tuple(self.words), word_of_cell, tuple(self.text)
+        )
 
     def _refuse_reordered_header(self, comments: list[tuple[int, str]]) -> None:
         """Files that were joined may each have a header in a comment, and need not agree on the order."""
@@ -312,7 +333,7 @@ class _RowReader:
         for number, line in comments:
             cells = self.dialect.split(line)
             if len(cells) == self.width and _is_data(cells, self.dialect, self.width):
-                advice = "this row, and any like it, is skipped as a comment"
+                advice = "this row, and any like it, is skipped as a comment: if it is not one, quote its first cell"
                 warnings.warn(f"{self.path}, line {number}: {advice}", stacklevel=2)
                 return
 

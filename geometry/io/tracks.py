@@ -1,12 +1,13 @@
 """Files of tracks: a row for each observation, or a row for each point with two columns for each view."""
 
+import re
 import warnings
 
 import numpy as np
 
 from geometry.core.errors import InputError
 from geometry.core.tracks import Tracks, as_tracks
-from geometry.io.arrays import Arrays, find_array, find_arrays, holds_arrays, read_arrays
+from geometry.io.arrays import Arrays, find_array, find_arrays, from_arrays, holds_arrays
 from geometry.io.cameras import VIEW_NAMES
 from geometry.io.columns import (
     Layout,
@@ -26,6 +27,7 @@ POINT_NAMES = tuple(
     for name in ("point", "track", "point3d", "pt", "landmark")
     for suffix in ("", "id", "index", "idx")
 )
+_DIGITS = re.compile(r"-?[0-9]{1,15}")
 _OBSERVATIONS = Layout(
     ("point", "view", "x", "y"),
     tuple(
@@ -39,7 +41,7 @@ def read_tracks(
 ) -> tuple[Tracks, np.ndarray | None]:
     """The tracks of a scene with so many views, and the points' ids or names if the file has them."""
     if holds_arrays(path):
-        return tracks_in_arrays(read_arrays(path), views, path), None
+        return from_arrays(path, lambda arrays: tracks_in_arrays(arrays, views, path)), None
     table = without_column_numbers(read_table(path))
     columns = named_columns(table, _OBSERVATIONS)
     if columns is None and _is_one_row_an_observation(table, views):
@@ -67,6 +69,11 @@ def look_up(table: Table, column: int, known: np.ndarray, kind: str) -> Ints:
     distinct, inverse = np.unique(table.labels(column), return_inverse=True)
     place_of = {str(label): place for place, label in enumerate(known.tolist())}
     places = np.array([place_of.get(str(label), -1) for label in distinct.tolist()], dtype=np.int64)[inverse]
+    if (places < 0).any() and not table.has_words(column):
+        # One file may write 01 or 1.0 where the other has 1.
+        digits = [(int(label), place) for label, place in place_of.items() if _DIGITS.fullmatch(label)]
+        if len(by_value := dict(digits)) == len(known):
+            places = np.array([by_value.get(value, -1) for value in table.values[:, column].tolist()])
     if (places < 0).any():
         row = int((places < 0).argmax())
         listed = ", ".join(map(str, known[:4].tolist())) + (f", …, {known[-1]}" if len(known) > 4 else "")
@@ -85,7 +92,7 @@ def _is_one_row_an_observation(table: Table, views: int) -> bool:
 
 
 def _view_indices(table: Table, column: int, views: int, labels: np.ndarray | None) -> Ints:
-    if labels is not None and (labels.dtype != object or table.has_words(column)):
+    if labels is not None and (labels.dtype != object or not _counts_views(table, column, labels)):
         return look_up(table, column, labels, "camera")
     if table.has_words(column):
         table.labels(column)
@@ -93,11 +100,18 @@ def _view_indices(table: Table, column: int, views: int, labels: np.ndarray | No
         raise table.error(
             row, "this view has a name, but the cameras have none: give them a column called view"
         )
-    numbers = table.labels(column)
+    numbers = table.whole_numbers(column)
     counts_from_one = numbers.min() >= 1 and numbers.max() == views
     if numbers.min() >= 1 and numbers.max() < views:
         warnings.warn(f"{table.path} has no view 0: its views are still taken to count from 0", stacklevel=2)
     return look_up(table, column, np.arange(views) + counts_from_one, "camera")
+
+
+def _counts_views(table: Table, column: int, names: np.ndarray) -> bool:
+    """Whether the column gives the views by their places, though the cameras have names."""
+    if table.has_words(column) or np.isnan(table.values[:, column]).any():
+        return False
+    return all(table.dialect.number(name) is None for name in names)
 
 
 def _one_row_a_point(table: Table, views: int) -> Tracks:

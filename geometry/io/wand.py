@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 
-from geometry.io.arrays import find_array, find_arrays, holds_arrays, read_arrays
+from geometry.io.arrays import Arrays, find_array, find_arrays, from_arrays, holds_arrays
 from geometry.io.columns import (
     Layout,
     data_columns,
@@ -18,6 +18,7 @@ from geometry.io.limits import MOST_NUMBERS, check_limit
 from geometry.io.names import is_series, natural_order
 from geometry.io.table import Table, read_table
 from moments.support.arrays import Floats, Ints, as_floats
+from moments.support.errors import printable
 from moments.support.files import PathLike
 
 _POSITION_NAMES = ("position", "positions", "distance")
@@ -41,7 +42,7 @@ def read_wand(path: PathLike, *, allow_missing: bool = False) -> tuple[Floats, F
     for each image (x1, y1, x2, y2, …). With `allow_missing`, an unseen marker is NaN.
     """
     if holds_arrays(path):
-        return _wand_in_arrays(path)
+        return from_arrays(path, lambda arrays: _wand_in_arrays(arrays, path))
     table = without_column_numbers(read_table(path))
     columns = named_columns(table, _LONG)
     if columns is None and len(data_columns(table, [4])) == 4:
@@ -58,8 +59,7 @@ def read_wand(path: PathLike, *, allow_missing: bool = False) -> tuple[Floats, F
     return table.numbers(columns, missing=allow_missing).reshape(len(table.values), -1, 2), None
 
 
-def _wand_in_arrays(path: PathLike) -> tuple[Floats, Floats | None]:
-    arrays = read_arrays(path)
+def _wand_in_arrays(arrays: Arrays, path: PathLike) -> tuple[Floats, Floats | None]:
     pixels = find_array(arrays, ["pixels"], path, "the arrays pixels (images, markers, 2) and positions")
     found = find_arrays(arrays, [["positions"]]) if len(arrays) > 1 else None
     return pixels, as_floats(found[0], f"{path}: positions").ravel() if found else None
@@ -93,9 +93,8 @@ def _marker_ranks(table: Table, column: int) -> Ints:
     if labels.dtype != object or is_series(distinct.tolist()):
         return _ranks(labels)
     order = np.argsort(first)
-    warnings.warn(
-        f"{table.path}: taking the markers in the order {', '.join(distinct[order]):.200}", stacklevel=2
-    )
+    listed = printable(", ".join(distinct[order]))
+    warnings.warn(f"{table.path}: taking the markers in the order {listed:.200}", stacklevel=2)
     return np.argsort(order)[inverse]
 
 

@@ -5,6 +5,7 @@ This module imports no numerical library, so that `--help` is quick.
 
 import json
 import logging
+import os
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
@@ -14,7 +15,7 @@ from typing import Annotated, NoReturn
 
 import typer
 
-from moments.support.errors import InputError, MissingExtraError, require
+from moments.support.errors import InputError, MissingExtraError, printable, require
 
 SOLVED, NOT_SOLVED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
 _SECONDS_TO_CONNECT = 10
@@ -54,11 +55,13 @@ def run(app: typer.Typer, name: str, arguments: Sequence[str] | None = None) -> 
         # A console with a legacy code page must not fail on a mathematical symbol.
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
+        with warnings.catch_warnings(), _flushed():
+            warnings.showwarning = _show_warning
             app(args=arguments, prog_name=name)
     except (InputError, MissingExtraError) as error:
         _fail(str(error), BAD_INPUT)
+    except OSError as error:
+        _fail(f"{error.filename or 'cannot write the output'}: {error.strerror or error}", BAD_INPUT)
     except MemoryError:
         _fail("this input needs more memory than there is: make it smaller", BAD_INPUT)
     except BrokenExecutor as error:
@@ -66,6 +69,24 @@ def run(app: typer.Typer, name: str, arguments: Sequence[str] | None = None) -> 
     except KeyboardInterrupt:
         sys.exit(INTERRUPTED)
     sys.exit(SOLVED)
+
+
+@contextmanager
+def _flushed() -> Iterator[None]:
+    """A full standard output fails here, and not while Python shuts down."""
+    try:
+        yield
+    finally:
+        try:
+            print(end="", flush=True)
+        except OSError as error:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            if not isinstance(error, BrokenPipeError):  # a reader such as `head` has had enough
+                raise
+
+
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
+    print(f"warning: {printable(' '.join(str(message).splitlines()))}", file=sys.stderr)
 
 
 def finish(solved: bool) -> NoReturn:
@@ -88,8 +109,23 @@ def open_executor(jobs: int, scheduler: str | None) -> Iterator[Executor | None]
     if scheduler is None and jobs == 1:
         yield None
         return
-    with _processes(jobs) if scheduler is None else _cluster(scheduler) as executor:
+    with _quiet_client(), _processes(jobs) if scheduler is None else _cluster(scheduler) as executor:
         yield executor
+
+
+@contextmanager
+def _quiet_client() -> Iterator[None]:
+    """Dask's client logs tracebacks when it loses its scheduler, which `run` reports in one line."""
+
+    def is_critical(record: logging.LogRecord) -> bool:
+        return record.levelno >= logging.CRITICAL
+
+    log = logging.getLogger("distributed.client")
+    log.addFilter(is_critical)
+    try:
+        yield
+    finally:
+        log.removeFilter(is_critical)
 
 
 @contextmanager
@@ -116,8 +152,6 @@ def _processes(count: int) -> Iterator[Executor]:
 @contextmanager
 def _cluster(address: str) -> Iterator[Executor]:
     distributed = require("distributed", "dask")
-    # The client logs tracebacks when it loses its scheduler, which `run` reports in one line.
-    logging.getLogger("distributed.client").setLevel(logging.CRITICAL)
     try:
         # A client made from a malformed address hangs while it is being destroyed.
         distributed.comm.get_address_host_port(address)

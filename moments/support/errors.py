@@ -4,8 +4,16 @@ import importlib
 from types import ModuleType
 
 
+def printable(text: str) -> str:
+    """`text` with each control character spelled out, so that a name cannot act as a terminal code."""
+    return "".join(mark if mark.isprintable() else ascii(mark)[1:-1] for mark in text)
+
+
 class InputError(ValueError):
     """An argument or a file is unusable. The message names it and the cure."""
+
+    def __str__(self) -> str:
+        return "\n".join(map(printable, super().__str__().split("\n")))
 
 
 class LimitError(InputError):

@@ -58,6 +58,7 @@ READERS = {
     "matches.npz": read_matches,
     "matches.mat": read_matches,
     "zipped.mat": read_matches,
+    "struct.mat": read_matches,
     "resection.csv": read_correspondences,
     "wand.csv": read_wand,
     "wide.csv": read_wand,
@@ -80,6 +81,7 @@ def samples(tmp_path_factory):
     np.savez(folder / "matches.npz", x1=ROWS[:, :2], x2=ROWS[:, 2:])
     for name, zipped in (("matches.mat", False), ("zipped.mat", True)):
         scipy.io.savemat(folder / name, {"x1": ROWS[:, :2], "x2": ROWS[:, 2:]}, do_compression=zipped)
+    scipy.io.savemat(folder / "struct.mat", {"s": {"x1": ROWS[:, :2], "x2": ROWS[:, 2:]}})
     for name in ("scene.bal", "scene.bal.gz", "scene.bal.bz2", "scene.out"):
         write_scene(simulate.scene(2, 3, model="BAL"), folder / name)
     plain = simulate.scene(3, 4, model="PROJECTIVE")

@@ -2,6 +2,7 @@
 
 import bz2
 import gzip
+import struct
 
 import numpy as np
 import pytest
@@ -194,11 +195,33 @@ ARRAYS = {
     "superglue.npz": lambda path: np.savez(
         path, keypoints0=[[0, 0], *X1], keypoints1=X2[::-1], matches=[-1, *range(8, -1, -1)]
     ),
+    "struct.mat": lambda path: scipy.io.savemat(path, {"n": 9, "s": {"f": 2, "m": {"x1": X1, "x2": X2}}}),
+    "beside a struct.mat": lambda path: scipy.io.savemat(path, {"m": ROWS, "s": {"x1": X2, "x2": X1}}),
+    "handle.mat": lambda path: with_a_function_handle(path),
     "zipped.mat": lambda path: scipy.io.savemat(path, {"m": ROWS}, do_compression=True),
     "adelaide.mat": lambda path: scipy.io.savemat(
         path, {"data": np.vstack([X1.T, ONES, X2.T, ONES]), "n": 1}
     ),
 }
+
+
+def with_a_function_handle(path):
+    """As MATLAB saves one: a variable of class 16, and its workspace as bytes that have no name."""
+
+    def variable(class_code, name, rest):
+        body = struct.pack("<10I4s4x", 6, 8, class_code, 0, 5, 8, 1, 4, 1, len(name), name)
+        body = (body if name else body[:-8]) + rest
+        return struct.pack("<II", 14, len(body)) + body
+
+    scipy.io.savemat(path, {"m": ROWS})
+    with path.open("ab") as file:
+        file.write(variable(16, b"f", b"") + variable(9, b"", struct.pack("<II4s4x", 2, 4, b"data")))
+
+
+def test_two_structs_of_matches_are_ambiguous(tmp_path):
+    scipy.io.savemat(tmp_path / "a.mat", {name: {"x1": X1, "x2": X2} for name in "ab"})
+    with pytest.raises(geometry.InputError, match=r"several structs .*a, b"):
+        geometry.read_matches(tmp_path / "a.mat")
 
 
 @pytest.mark.parametrize("name", ARRAYS)

@@ -2,6 +2,7 @@
 
 import re
 import tempfile
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import chain
@@ -213,4 +214,8 @@ def _ids(given: Any, count: int) -> list[int]:
     ids = np.asarray([] if given is None else given)
     if ids.dtype.kind in "iu" and len(ids) == len(np.unique(ids)) == count and (ids >= 0).all():
         return ids.tolist()
+    if len(ids) == count > 0:
+        warnings.warn(
+            "COLMAP's ids are distinct whole numbers, which these are not: counting from 1", stacklevel=2
+        )
     return list(range(1, count + 1))
