@@ -1,4 +1,4 @@
-"""Run the benchmarks and print their tables; with --write, put them in docs/measurements.md."""
+"""Run the benchmarks and print their rows; with --write, put their tables in docs/measurements.md."""
 
 import argparse
 import importlib
@@ -24,20 +24,28 @@ def hardware() -> str:
     return f"{processor}, {os.cpu_count()} cores, {platform.system()}, Python {platform.python_version()}"
 
 
-def line(row: Row) -> str:
-    verdict = {None: "", True: ": met", False: ": **missed**"}[row.met if row.met is None else bool(row.met)]
-    cells = (row.what, row.ours, row.peer, row.comparison, row.target + verdict)
-    return "| " + " | ".join(cell.replace("|", "\\|") for cell in cells) + " |"
+def measure(topic: str) -> list[Row]:
+    """Print the topic's rows as they come, with their targets."""
+    print(f"{topic}, on {hardware()}", flush=True)
+    rows = []
+    for row in importlib.import_module(f"benchmarks.bench_{topic}").rows():
+        verdict = {None: "", True: ": met", False: ": MISSED"}[None if row.met is None else bool(row.met)]
+        cells = (row.what, row.ours, row.peer, row.comparison, row.target and f"target {row.target}{verdict}")
+        print("  " + " | ".join(filter(None, cells)), flush=True)
+        rows.append(row)
+    return rows
 
 
-def print_section(topic: str) -> None:
-    """A topic's docstring is its title and its method; its `rows()` are its table."""
+def section(topic: str, rows: list[Row]) -> str:
+    """For the manual: the title and method in the topic's docstring, and its table without targets."""
     module = importlib.import_module(f"benchmarks.bench_{topic}")
     title, _, method = inspect.cleandoc(module.__doc__ or topic).partition("\n")
-    print(f"## {title.rstrip('.')}\n\n{method.strip()}\n\n`python -m benchmarks {topic}` on {hardware()}.\n")
-    print("| measurement | ours | peer | comparison | target |\n|---|---|---|---|---|")
-    for row in module.rows():
-        print(line(row), flush=True)
+    cells = [(row.what, row.ours, row.peer, row.comparison) for row in rows if row.published]
+    columns = zip(("measurement", "ours", "peer", "comparison"), ["---"] * 4, *cells, strict=True)
+    lines = zip(*(column for column in columns if any(column[2:])), strict=True)
+    table = "".join("| " + " | ".join(cell.replace("|", "\\|") for cell in line) + " |\n" for line in lines)
+    command = f"`python -m benchmarks {topic}` on {hardware()}."
+    return f"## {title.rstrip('.')}\n\n{table}\n{f'{command} {method.strip()}'.strip()}\n"
 
 
 def store_section(topic: str, section: str) -> None:
@@ -54,16 +62,15 @@ def main() -> None:
     arguments = parser.parse_args()
     if unknown := set(arguments.topics) - set(TOPICS):
         parser.error(f"no such topic: {', '.join(sorted(unknown))}")
-    if len(arguments.topics) == 1 and not arguments.write:
-        print_section(arguments.topics[0])
+    if len(arguments.topics) == 1:
+        rows = measure(topic := arguments.topics[0])
+        if arguments.write:
+            store_section(topic, section(topic, rows))
         return
     for topic in arguments.topics or TOPICS:
         # A process a topic, so that none inherits another's memory or threads.
-        command = [sys.executable, "-m", "benchmarks", topic]
-        section = subprocess.run(command, cwd=ROOT, check=True, stdout=subprocess.PIPE, text=True).stdout
-        print(section, flush=True)
-        if arguments.write:
-            store_section(topic, section)
+        command = [sys.executable, "-m", "benchmarks", topic, *["--write"] * arguments.write]
+        subprocess.run(command, cwd=ROOT, check=True)
 
 
 if __name__ == "__main__":

@@ -2,8 +2,8 @@
 
 import math
 import time
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -12,7 +12,10 @@ SHARED = ROOT.parent / "shared"
 
 @dataclass(frozen=True)
 class Row:
-    """One measurement, as it reads in the table. `met` is None where there is no target."""
+    """One measurement, as it reads in the table. `met` is None where there is no target.
+
+    Targets are shown on the terminal only, and so is a row that is not `published`.
+    """
 
     what: str
     ours: str
@@ -20,6 +23,12 @@ class Row:
     comparison: str = ""
     target: str = ""
     met: bool | None = None
+    published: bool = True
+
+
+def unpublished(rows: Iterable[Row]) -> Iterator[Row]:
+    """Details for the terminal, which keep the manual's tables short. Never a case that a peer wins."""
+    return (replace(row, published=False) for row in rows)
 
 
 def best_times(*calls: Callable[[], object], rounds: int = 5, at_least: float = 0.05) -> list[float]:
