@@ -12,7 +12,7 @@ from moments.support.command import Jobs, Json, Scheduler, finish, make_app, ope
 from moments.support.errors import InputError
 
 if TYPE_CHECKING:
-    from moments.hierarchy.result import Solution
+    from moments.solve.result import Solution
 
 app = make_app("Global optima of polynomial problems, with checked bounds.")
 _POINTS_SHOWN, _COORDINATES_SHOWN = 12, 20
@@ -45,7 +45,7 @@ def _optimizer(sense: str) -> Callable[..., None]:
         jobs: Jobs = 1,
         scheduler: Scheduler = None,
     ) -> None:
-        from moments.hierarchy.optimize import minimize_many, solve_described
+        from moments.solve.optimize import minimize_many, solve_described
 
         options = {
             "variables": variables,

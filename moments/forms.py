@@ -23,11 +23,11 @@ from moments.algebra.polynomial import Polynomial
 from moments.algebra.stack import Stack
 from moments.proof.check import Region, charge, folded
 from moments.proof.sharpen import can_sharpen, sharpened
-from moments.relaxation.conic import ConicForm, SolverChoice
 from moments.relaxation.program import Identity, Program
 from moments.relaxation.reuse import remembered
 from moments.relaxation.structure import Bases, Structure
 from moments.relaxation.system import System
+from moments.sdp.conic import ConicForm, SolverChoice
 from moments.support.arrays import EPSILON, Floats
 from moments.support.errors import InputError
 

@@ -19,6 +19,7 @@ Term = tuple[int, ...]  # the indices of a monomial's variables, sorted: x₀²x
 
 
 MOST_PRODUCTS = 5_000_000  # of two terms, in one multiplication or substitution
+_SHORT_DENOMINATOR = 10**18  # longer ones would grow with every step of a propagation
 
 
 def exactly(value: float | Number) -> Number:
@@ -39,6 +40,23 @@ def power_of_two(size: float | Number) -> Number:
     numerator, denominator = size.as_integer_ratio()
     exponent = round(math.log2(numerator) - math.log2(denominator))
     return 1 << exponent if exponent >= 0 else Fraction(1, 1 << -exponent)
+
+
+def root_above(value: Fraction) -> Number:
+    """The square root where it is rational, and otherwise a little more."""
+    scaled = value.numerator * value.denominator
+    root = math.isqrt(scaled)
+    if root * root == scaled:
+        return exactly(Fraction(root, value.denominator))
+    return exactly(shortened_up(Fraction(math.isqrt(scaled << 100) + 1, value.denominator << 50)))
+
+
+def shortened_up(value: Number) -> Number:
+    """The value, or a little more where its denominator is long."""
+    if value.denominator <= _SHORT_DENOMINATOR:
+        return value
+    unit = Fraction(2) ** (abs(value.numerator).bit_length() - value.denominator.bit_length() - 50)
+    return exactly(math.ceil(value / unit) * unit)
 
 
 class RationalPolynomial:

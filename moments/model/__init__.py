@@ -1,1 +1,1 @@
-"""Problems, and the presolve steps that rewrite them."""
+"""Problems, their readers, and derivations about them."""

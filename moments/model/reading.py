@@ -13,12 +13,11 @@ from typing import Any
 import numpy as np
 import sympy
 
-from moments.algebra.expression import Expander, Expression, shortened
+from moments.algebra.expression import Expander, Expression, Square, shortened
 from moments.algebra.parser import Relation, parse_expression, parse_relations
-from moments.algebra.rational import RationalPolynomial, power_of_two
+from moments.algebra.rational import RationalPolynomial, power_of_two, root_above
 from moments.algebra.symbolic import SymPyReader, to_sympy
 from moments.model.problem import Matrix, Problem
-from moments.model.univariate import root_above
 from moments.support.errors import InputError
 
 _LARGEST_COEFFICIENT = 10**300
@@ -46,19 +45,35 @@ def psd(matrix: Any) -> MatrixInequality:
     return MatrixInequality(tuple(map(tuple, rows)))
 
 
-def read_problem(objective: Any, constraints: Any = (), variables: Any = None, *, sense: int = 1) -> Problem:
+def read_problem(
+    objective: Any,
+    constraints: Any = (),
+    variables: Any = None,
+    *,
+    sense: int = 1,
+    integers: Any = None,
+    bounds: Any = None,
+) -> Problem:
     reader = Reader(variables)
     goal = reader.expression(objective, "the objective").scaled(sense)
     inequalities, equalities, matrices = reader.constraints(constraints)
+    inequalities += reader.bounds(bounds)
+    whole, squares = reader.integers(integers), reader.constraint_squares
     names, numbers = reader.ordering()
     if numbers is not None:
         goal = goal.renumbered(numbers)
         inequalities = [g.renumbered(numbers) for g in inequalities]
         equalities = [h.renumbered(numbers) for h in equalities]
         matrices = [tuple(tuple(entry.renumbered(numbers) for entry in row) for row in m) for m in matrices]
+        whole = frozenset(numbers[index] for index in whole)
+        squares = {
+            g.renumbered(numbers): tuple((w, p.renumbered(numbers)) for w, p in s) for g, s in squares.items()
+        }
     ratios = tuple((p, q) for p, q in goal.ratios if p)
     parts = (tuple(inequalities), tuple(equalities), tuple(matrices))
-    problem = Problem(names, goal.polynomial, ratios, *parts, sense, goal.squares, reader.symbols)
+    problem = Problem(
+        names, goal.polynomial, ratios, *parts, sense, goal.squares, reader.symbols, None, whole, (), squares
+    )
     if any(polynomial.largest > _LARGEST_COEFFICIENT for polynomial in problem.polynomials):
         raise InputError("a coefficient is too large for a float, above 1e300: rescale the problem")
     return problem
@@ -75,6 +90,7 @@ class Reader:
         self._declared = declared is not None
         self._expander = Expander(names)
         self._sympy = SymPyReader(self._expander)
+        self.constraint_squares: dict[RationalPolynomial, tuple[Square, ...]] = {}
         for variable in declared or ():
             if not isinstance(variable, str):
                 self._sympy.note(variable)
@@ -129,7 +145,23 @@ class Reader:
                     message = f"{role}, {shortened(constraint)}, is strict: it is closed to allow equality"
                     warnings.warn(message, UserWarning, stacklevel=5)
                 (equalities if sense == "==" else inequalities).append(self._without_ratios(difference, role))
+                if difference.squares:
+                    self.constraint_squares[difference.polynomial] = difference.squares
         return inequalities + self._assumptions(), equalities, matrices
+
+    def integers(self, given: Any) -> frozenset[int]:
+        names = [] if given is None else list(map(str, _variable_list(given)))
+        names += [name for name, symbol in self.symbols.items() if symbol.assumptions0.get("integer")]
+        return frozenset(self._expander.variable(name).polynomial.variables[0] for name in names)
+
+    def bounds(self, given: Any) -> list[RationalPolynomial]:
+        inequalities = []
+        for variable, (low, high) in (given or {}).items():
+            x = self._expander.variable(str(variable)).polynomial
+            for end, sign in ((low, 1), (high, -1)):
+                if end is not None and end != -sign * np.inf:
+                    inequalities.append((x - self.polynomial(end, f"a bound of {variable}")) * sign)
+        return inequalities
 
     def _relations(self, constraint: Any, role: str) -> list[Relation]:
         if isinstance(constraint, str):
@@ -177,8 +209,8 @@ class Reader:
         signs = []
         for name, symbol in self.symbols.items():
             facts = symbol.assumptions0
-            if facts.get("integer") or facts.get("real") is False or facts.get("commutative") is False:
-                raise InputError(f"{name} must be a real variable; for 0 or 1, constrain {name}**2 == {name}")
+            if facts.get("real") is False or facts.get("commutative") is False:
+                raise InputError(f"{name} must be a real variable")
             variable = self._expander.variable(name).polynomial
             signs += [variable] * bool(facts.get("nonnegative")) + [-variable] * bool(
                 facts.get("nonpositive")

@@ -1,1 +1,1 @@
-"""The rank test, extraction, certificates and their checking."""
+"""From a solver's answer to a derivation; the floating-point check; certificates and their files."""

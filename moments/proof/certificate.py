@@ -9,17 +9,17 @@ from fractions import Fraction
 from typing import Any
 
 from moments.algebra.rational import Number, RationalPolynomial, rounded_down
-from moments.model.bounds import feasible_box
 from moments.model.problem import Problem
-from moments.model.ratios import Sign, lifted, ratio_ranges
-from moments.model.univariate import Interval
+from moments.presolve.bounds import feasible_box
+from moments.presolve.ratios import Sign, lifted, ratio_ranges
+from moments.presolve.univariate import Interval
 from moments.proof.evidence import Evidence, Grams
 from moments.proof.prover import Prover
 from moments.proof.rationalise import MAX_EXACT_BLOCK, can_rationalise, found_exactly, rationalised
 from moments.proof.sharpen import can_sharpen
 from moments.proof.squares import Squares
-from moments.relaxation.conic import SolverChoice
 from moments.relaxation.relaxed import Relaxed
+from moments.sdp.conic import SolverChoice
 from moments.support.errors import LimitError
 from moments.support.files import PathLike
 from moments.support.results import Result

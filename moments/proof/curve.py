@@ -15,7 +15,7 @@ from typing import Any
 
 from moments.algebra.rational import Number, RationalPolynomial, determinant, magnitude
 from moments.model.problem import Matrix, Problem
-from moments.model.ratios import Sign, over_common_denominator
+from moments.presolve.ratios import Sign, over_common_denominator
 from moments.proof.certificate import MALFORMED, Claim, Proof
 from moments.support.files import PathLike
 from moments.support.results import Result

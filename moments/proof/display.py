@@ -10,12 +10,12 @@ import sympy
 
 from moments.algebra.rational import ONE, ZERO, Number, RationalPolynomial
 from moments.algebra.symbolic import to_number, to_sympy
-from moments.model.elimination import fact_polynomial
-from moments.model.formulation import Formulation
 from moments.model.problem import Problem
-from moments.model.ratios import over_common_denominator
+from moments.presolve.elimination import fact_polynomial
+from moments.presolve.ratios import over_common_denominator
 from moments.proof.evidence import Evidence
 from moments.proof.squares import Squares, WeightedSquare, approximate_squares
+from moments.relaxation.formulation import Formulation
 
 _TERMS_SHOWN, _CONSTRAINTS_SHOWN = 40, 20
 

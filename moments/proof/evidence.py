@@ -9,10 +9,10 @@ from fractions import Fraction
 import numpy as np
 
 from moments.algebra.rational import Number
-from moments.model.bounds import Box
-from moments.model.formulation import Formulation
+from moments.presolve.bounds import Box
 from moments.proof.check import Region, charge
 from moments.proof.squares import Squares
+from moments.relaxation.formulation import Formulation
 from moments.relaxation.program import Identity
 from moments.relaxation.relaxed import Relaxed
 from moments.relaxation.structure import Bases

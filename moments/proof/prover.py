@@ -11,15 +11,15 @@ import numpy as np
 
 from moments.algebra import monomials as mono
 from moments.algebra.rational import Number, exactly
-from moments.model.bounds import Box
-from moments.model.univariate import End
+from moments.presolve.bounds import Box
+from moments.presolve.univariate import End
 from moments.proof.check import folded
 from moments.proof.evidence import Evidence, Grams, bound_from_grams, region_of
 from moments.proof.rationalise import can_rationalise, found_exactly
 from moments.proof.sharpen import can_sharpen, sharpened
-from moments.relaxation.conic import ConicForm, SolverChoice
 from moments.relaxation.program import Identity
 from moments.relaxation.relaxed import Relaxed
+from moments.sdp.conic import ConicForm, SolverChoice
 from moments.support.arrays import Floats
 
 Proved = tuple[Number, Evidence]

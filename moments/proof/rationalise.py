@@ -21,10 +21,10 @@ from moments.algebra.rational import Number, exactly
 from moments.proof.exact_algebra import Vector, add_multiple, as_squares, rational_complement, solve_exactly
 from moments.proof.sharpen import can_sharpen, sharpened
 from moments.proof.squares import Squares, SquareWriter
-from moments.relaxation.conic import ConicForm, SolverChoice, clarabel_seconds
 from moments.relaxation.program import Identity, Layout, Program
 from moments.relaxation.relaxed import Relaxed
 from moments.relaxation.structure import Placement
+from moments.sdp.conic import ConicForm, SolverChoice, clarabel_seconds
 from moments.support.arrays import Floats
 
 MAX_EXACT_BLOCK = 60  # the rationals of a factorisation grow with the side, to thousands of digits here

@@ -11,8 +11,8 @@ import numpy as np
 
 from moments.algebra import monomials as mono
 from moments.algebra.rational import Number, RationalPolynomial, Term, exactly
-from moments.model.formulation import Formulation
 from moments.model.problem import Matrix
+from moments.relaxation.formulation import Formulation
 from moments.relaxation.program import Identity, Layout
 from moments.relaxation.structure import Bases
 from moments.support.arrays import EPSILON

@@ -19,16 +19,16 @@ import numpy as np
 from moments.algebra import monomials as mono
 from moments.algebra.expression import MAX_DEGREE
 from moments.algebra.rational import ZERO, Number, RationalPolynomial, Term, exactly
-from moments.model.bounds import Box
-from moments.model.formulation import Formulation
-from moments.model.frame import Frame
 from moments.model.problem import Problem
-from moments.model.ratios import Sign, lifted
-from moments.model.univariate import End
+from moments.presolve.bounds import Box
+from moments.presolve.frame import Frame
+from moments.presolve.ratios import Sign, lifted
+from moments.presolve.univariate import End
 from moments.proof.certificate import Certificate, Claim, Denominator, denominator_problem
 from moments.proof.curve import Curve
 from moments.proof.evidence import Evidence, Grams
 from moments.proof.squares import Squares, WeightedSquare
+from moments.relaxation.formulation import Formulation
 from moments.relaxation.program import Identity
 from moments.relaxation.structure import Bases
 from moments.support.errors import InputError

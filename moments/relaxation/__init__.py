@@ -1,1 +1,1 @@
-"""Bases, sparsity, moment and localizing matrices, and the calls to CVXPY."""
+"""Bases, sparsity, and moment and localizing matrices, as a conic program."""

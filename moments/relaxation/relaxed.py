@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 from dataclasses import dataclass
 
-from moments.model.formulation import Formulation
+from moments.relaxation.formulation import Formulation
 from moments.relaxation.plan import check_size
 from moments.relaxation.program import Program
 from moments.relaxation.structure import Bases, Structure

@@ -9,7 +9,7 @@ import numpy as np
 
 from moments.algebra.rational import rounded_stack
 from moments.algebra.stack import Stack
-from moments.model.formulation import Formulation
+from moments.relaxation.formulation import Formulation
 from moments.support.arrays import Bools, Ints
 
 OBJECTIVE, DENOMINATOR = 0, 1

@@ -154,7 +154,7 @@ def test_ctrl_c_is_clean(run, monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("moments.hierarchy.climb.Climb.run", interrupt)
+    monkeypatch.setattr("moments.solve.climb.Climb.run", interrupt)
     status, _, err = run("minimize", "x^2")
     assert status == 130
     assert "Traceback" not in err

@@ -8,12 +8,12 @@ from hypothesis import strategies as st
 from scipy.optimize import linprog
 
 from moments import InputError, Measure, maximize_integral, minimize_integral, psd
-from moments.modelling.cone import Cone, proposals
-from moments.modelling.measures.dual import Dual, templates
-from moments.modelling.measures.linear import LinearProblem
-from moments.modelling.measures.scaling import measure_frame
-from moments.relaxation.conic import SolverChoice
+from moments.measures.dual import Dual, templates
+from moments.measures.linear import LinearProblem
+from moments.measures.scaling import measure_frame
 from moments.relaxation.program import Identity
+from moments.sdp.conic import SolverChoice
+from moments.squares.cone import Cone, proposals
 
 t, x, y, u = sympy.symbols("t x y u")
 

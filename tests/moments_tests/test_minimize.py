@@ -225,7 +225,7 @@ def test_a_relaxation_that_is_too_large_is_refused_with_its_size():
 
 
 def test_progress_is_shown_on_a_terminal_only(monkeypatch, capsys):
-    monkeypatch.setattr("moments.hierarchy.progress._QUIET_SECONDS", 0.0)
+    monkeypatch.setattr("moments.solve.progress._QUIET_SECONDS", 0.0)
     moments.minimize(*EXAMPLE_28)
     assert not capsys.readouterr().err
     monkeypatch.setattr("sys.stderr.isatty", lambda: True)

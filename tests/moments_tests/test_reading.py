@@ -93,7 +93,7 @@ def test_a_symbols_sign_is_a_constraint():
         ("x", ["x + 1"], "compares nothing"),
         (x, [sp.Ne(x, 1)], "must compare"),
         (x + sp.Symbol("x", real=True), [], "both named x"),
-        (sp.Symbol("n", integer=True), [], "real variable"),
+        (sp.Symbol("n", imaginary=True), [], "real variable"),
         (sp.Matrix([x, y]), [], "one expression"),
         (x, [moments.psd([[x, 1], [2, x]])], "not symmetric"),
         ("__import__('os').system('true')", [], "not a polynomial"),

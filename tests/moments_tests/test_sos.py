@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 import moments
 from moments import AffinePolynomial, InputError
 from moments.model.reading import read_problem
-from moments.model.scaling import plain_frame
-from moments.modelling.cone import Cone, template
-from moments.modelling.squares.refutation import separates
+from moments.presolve.scaling import plain_frame
+from moments.squares.cone import Cone, template
+from moments.squares.refutation import separates
 
 x, y, z = sympy.symbols("x y z")
 MOTZKIN = x**4 * y**2 + x**2 * y**4 - 3 * x**2 * y**2 + 1

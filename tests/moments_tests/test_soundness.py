@@ -10,8 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import moments
-from moments.model.bounds import feasible_box
 from moments.model.reading import read_problem
+from moments.presolve.bounds import feasible_box
 
 X = sp.symbols("x y")
 

@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 
 from moments import InputError, psd, solve_system
 from moments.model.reading import read_problem
-from moments.modelling.systems import solve
-from moments.modelling.systems.continuum import lies_on_a_continuum
-from moments.modelling.systems.groebner import Basis, Effort, Ring
+from moments.systems import solve
+from moments.systems.continuum import lies_on_a_continuum
+from moments.systems.groebner import Basis, Effort, Ring
 
 x, y, z = sympy.symbols("x y z")
 ROOT_HALF = 0.5**0.5

@@ -1,0 +1,98 @@
+"""What `minimize_integral` returns."""
+
+from __future__ import annotations
+
+import functools
+from dataclasses import dataclass, field
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from moments.algebra import monomials as mono
+from moments.algebra.expression import shortened
+from moments.algebra.rational import Number, RationalPolynomial, rounded_stack
+from moments.measures.measure import Measure
+from moments.proof.certificate import Proof
+from moments.relaxation.symmetry import find_symmetry
+from moments.solve.result import Status
+from moments.squares.cone import Cone
+from moments.support.arrays import Floats
+from moments.support.errors import InputError
+from moments.support.results import Result
+
+
+@dataclass(frozen=True, eq=False)
+class Moments:
+    """A relaxation's moments of one working measure."""
+
+    cone: Cone
+    values: Floats
+    mass_unit: Number
+
+    def integral(self, polynomial: RationalPolynomial) -> float | None:
+        """None if it needs a moment that the relaxation lacks. One that sign symmetry removed is zero."""
+        cone, frame = self.cone, self.cone.frame
+        stack = rounded_stack([frame.carry(polynomial).with_unit_squares(frame.signs)], frame.count)
+        rows = mono.locate(stack.monomials, cone.structure.moments)
+        if ((rows < 0) & (find_symmetry(cone.system).of(stack.monomials) == 0)).any():
+            return None
+        return float(stack.coefficients @ np.append(self.values, 0.0)[rows]) * float(self.mass_unit)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class FoundMeasure(Result):
+    """One measure of a solution: atoms at `points` with `weights`, which are None if none were found."""
+
+    points: Floats | None
+    weights: Floats | None
+    _measure: Measure = field(repr=False)
+    _moments: Moments | None = field(repr=False)
+
+    @functools.cached_property
+    def mass(self) -> float:
+        return self.integral(1)
+
+    def integral(self, polynomial: Any, *, relaxed: bool = False) -> float:
+        """Over the atoms. With `relaxed`, or without atoms, it is read from the relaxation's moments."""
+        integrand = self._measure.read(polynomial)
+        if self.points is not None and self.weights is not None and not relaxed:
+            return float(atomic_integral(integrand, self.points, self.weights))
+        if self._moments is None:
+            raise InputError("no relaxation gave moments, so there is nothing to integrate: see the message")
+        if (value := self._moments.integral(integrand)) is None:
+            raise InputError(
+                f"the relaxation of order {self._moments.cone.order} does not determine the integral of "
+                f"{shortened(polynomial)}: raise the order, or bound the support"
+            )
+        return value
+
+
+def atomic_integral(polynomial: RationalPolynomial, points: Floats, weights: Floats) -> Fraction:
+    atoms = zip(points.tolist(), weights.tolist(), strict=True)
+    return sum((polynomial(point) * Fraction(weight) for point, weight in atoms), Fraction(0))
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class MeasureSolution(Result):
+    """The fields are like those of `minimize`. `solution[measure]` gives that measure's atoms and moments.
+
+    `multipliers` has one for each constraint: the rate at which the bound moves with its right side.
+    """
+
+    status: Status
+    value: float | None
+    bound: float
+    gap: float
+    certified: bool
+    proof: Proof | None
+    order: int | None
+    bounds_by_order: dict[int, float]
+    multipliers: Floats | None
+    measures: dict[Measure, FoundMeasure] = field(repr=False)
+    message: str
+
+    def __getitem__(self, measure: Measure) -> FoundMeasure:
+        if measure not in self.measures:
+            raise InputError(f"{shortened(measure)} is not one of this problem's measures")
+        return self.measures[measure]

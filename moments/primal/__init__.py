@@ -1,0 +1,1 @@
+"""Finding points: extraction, local search, polishing and rays. Nothing here proves a bound."""

@@ -1,0 +1,111 @@
+"""Checking a point against the user's own constraints, in the user's units and in exact arithmetic."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from moments.algebra.rational import Number, rounded_stack
+from moments.algebra.stack import Stack
+from moments.model.problem import Problem
+from moments.presolve.elimination import two_values
+from moments.support.arrays import EPSILON, Floats
+
+# A constraint may fail by what rounding the continuous coordinates to floats can cause...
+ROUNDING = 64 * EPSILON
+# ...plus the least of: this much; this part of its terms; and what a step of this part of the scales would mend.
+_MOST_VIOLATION, VIOLATION, DISTANCE = 1e-9, 1e-12, 1e-8
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """A feasible point. `violation` is the most by which a constraint fails, in that constraint's own units.
+
+    `settled`: a local solver found it stationary to rounding. `strict`: it is exactly feasible.
+    """
+
+    x: Floats
+    value: float
+    settled: bool
+    strict: bool
+    violation: float
+
+
+class Feasibility:
+    """Integer and two-valued variables are taken at their exact values, and earn no tolerance."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self._constraints = [*problem.inequalities, *problem.equalities]
+        self._stack = rounded_stack(self._constraints, problem.count)
+        self._derivatives, self._owners, self._variables = self._stack.derivatives()
+        self._matrices = [
+            rounded_stack([e for row in m for e in row], problem.count) for m in problem.matrices
+        ]
+        self._two_valued = {h.variables[0]: pair for h in problem.equalities if (pair := two_values(h))}
+        self._integers = sorted(problem.integers)
+        self._continuous = np.ones(problem.count)
+        self._continuous[[*self._integers, *self._two_valued]] = 0.0
+
+    def tested(self, x: Floats, settled: bool = False, scales: Floats | float = 1.0) -> Point | None:
+        """The point with its discrete coordinates rounded, if that is feasible. `scales` are the variables'."""
+        if not np.isfinite(x).all():
+            return None
+        x = x.copy()
+        x[self._integers] = np.round(x[self._integers]) + 0.0
+        coordinates: list[float | Number] = x.tolist()
+        for index, (centre, half) in self._two_valued.items():
+            x[index] = coordinates[index] = centre + (half if x[index] > centre else -half)
+        if any(coordinates[index] % 1 for index in self._integers):
+            return None
+        with np.errstate(all="ignore"):
+            try:
+                return self._judged(x, coordinates, settled, scales + np.zeros(len(x)))
+            except (OverflowError, np.linalg.LinAlgError):
+                return None
+
+    def _judged(self, x: Floats, exact: list[float | Number], settled: bool, scales: Floats) -> Point | None:
+        sizes = self._stack.magnitudes(np.maximum(np.abs(x), scales))
+        mended = np.minimum(
+            DISTANCE * self._slopes(x, scales), np.minimum(VIOLATION * sizes, _MOST_VIOLATION)
+        )
+        allowed = mended + ROUNDING * self._slopes(x, np.abs(x))
+        count, rough = len(self.problem.inequalities), self._stack.values(x)
+        rough[count:] = -np.abs(rough[count:])
+        noise = (self._stack.degrees + np.diff(self._stack.starts) + 2) * EPSILON * self._stack.magnitudes(x)
+        if (-rough > allowed + noise).any():
+            return None
+        failures = [0.0]
+        for k in np.flatnonzero(~(rough > noise + 1e-290)).tolist():
+            if (value := self._constraints[k](exact)) < 0 or (value and k >= count):
+                failures.append(max(float(abs(value)), math.ulp(0.0)))
+                if not failures[-1] <= allowed[k]:
+                    return None
+        for entries in self._matrices:
+            if (failure := _indefiniteness(entries, x, scales)) is None:
+                return None
+            failures.append(failure)
+        if (objective := self.problem.value(exact)) is None:
+            return None
+        return Point(x, float(objective), settled, not (max(failures) or self._matrices), max(failures))
+
+    def _slopes(self, x: Floats, steps: Floats) -> Floats:
+        """Σᵢ |∂p/∂xᵢ|·steps[i] for each constraint, less the rounding: a slope that is only noise excuses nothing."""
+        noise = 2 * (self._derivatives.degrees + 2) * EPSILON * self._derivatives.magnitudes(x)
+        slopes = np.maximum(np.abs(self._derivatives.values(x)) - noise, 0.0)
+        weights = slopes * (steps * self._continuous)[self._variables]
+        return np.bincount(self._owners, weights, len(self._stack)).astype(float)
+
+
+def _indefiniteness(entries: Stack, x: Floats, scales: Floats) -> float | None:
+    """Minus the least eigenvalue, or None if that is too much. Each row is judged in its own units."""
+    side = math.isqrt(len(entries))
+    sizes = entries.magnitudes(np.maximum(np.abs(x), 0.1 * scales)).reshape(side, side)
+    diagonal = np.where(np.diagonal(sizes) > 0, np.diagonal(sizes), sizes.max(axis=1) + 1e-300)
+    matrix, roots = entries.values(x).reshape(side, side), np.sqrt(diagonal)
+    values, vectors = np.linalg.eigh(matrix / np.outer(roots, roots))
+    failure = max(0.0, float(-values[0] / np.sum((vectors[:, 0] / roots) ** 2)))
+    allowed = values[0] >= -ROUNDING or (values[0] >= -VIOLATION and failure <= _MOST_VIOLATION)
+    return failure if allowed else None

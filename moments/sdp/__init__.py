@@ -1,0 +1,1 @@
+"""Semidefinite solvers, their cost model, and the only calls to CVXPY."""

@@ -1,0 +1,72 @@
+"""The keyword arguments of `minimize`, checked."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import Any
+
+from moments.sdp.conic import SolverChoice, choose_solver
+from moments.support.errors import InputError
+
+
+class Sparsity(StrEnum):
+    AUTO = "auto"
+    NONE = "none"
+    CORRELATIVE = "correlative"
+    TERM = "term"
+
+
+@dataclass(frozen=True)
+class Settings:
+    order: int | None
+    max_order: int | None
+    tolerance: float
+    sparsity: Sparsity
+    solver: SolverChoice
+
+    @classmethod
+    def checked(
+        cls,
+        order: Any,
+        max_order: Any,
+        tol: Any,
+        solver: Any,
+        solver_options: Any,
+        sparsity: Any,
+        time_limit: Any,
+    ) -> Settings:
+        order, max_order = checked_order(order, "order"), checked_order(max_order, "max_order")
+        if order is not None and max_order is not None and order > max_order:
+            raise InputError(f"order={order} is above max_order={max_order}: give only one of them")
+        if not (isinstance(tol, numbers.Real) and 0 < float(tol) < math.inf):
+            raise InputError(f"tol must be a positive number, such as 1e-6, not {tol!r}")
+        if time_limit is not None and not (isinstance(time_limit, numbers.Real) and float(time_limit) > 0):
+            raise InputError(f"time_limit must be a positive number of seconds, or None, not {time_limit!r}")
+        if sparsity not in list(Sparsity):
+            raise InputError(f"sparsity must be one of {', '.join(Sparsity)}, not {sparsity!r}")
+        return cls(
+            order,
+            max_order,
+            float(tol),
+            Sparsity(sparsity),
+            choose_solver(solver, solver_options, None if time_limit is None else float(time_limit)),
+        )
+
+    @property
+    def is_automatic(self) -> bool:
+        """Whether the user asked for an answer, and not for a particular relaxation or solver."""
+        return self.order is None and self.sparsity is Sparsity.AUTO and self.solver.name is None
+
+    def allowed_gap(self, value: float) -> float:
+        return self.tolerance * max(1.0, abs(value))
+
+
+def checked_order(order: Any, name: str) -> int | None:
+    if order is None:
+        return None
+    if isinstance(order, bool) or not isinstance(order, numbers.Integral) or not 1 <= int(order) <= 100:
+        raise InputError(f"{name} must be a whole number from 1 to 100, not {order!r}")
+    return int(order)
