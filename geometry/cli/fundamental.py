@@ -61,6 +61,7 @@ def fundamental(
     """The fundamental matrix of least algebraic error, with a proof."""
     import geometry
     from geometry.io.scenes import is_scene
+    from moments.support.jit import one_off
 
     if images and plot is None:
         raise InputError("--images are the background of a picture: add --plot FILE")
@@ -78,7 +79,8 @@ def fundamental(
         batch.report(results, as_json)
 
     x1, x2 = batch.pair(*views) if views else geometry.read_matches(path)
-    result = geometry.estimate_fundamental(x1, x2, method=method.value, threshold=threshold)
+    with one_off():
+        result = geometry.estimate_fundamental(x1, x2, method=method.value, threshold=threshold)
     inliers = result.inliers
     refined = refine and geometry.refine_fundamental(result.F, x1[inliers], x2[inliers], cost=refine.value)
     _report_one(result, refined, as_json)

@@ -27,7 +27,7 @@ from geometry.epipolar.design import AlgebraicCost, AlgebraicCosts
 from geometry.epipolar.small_matrices import orthogonalise_rows, solve_bordered
 from geometry.epipolar.tolerances import SMALL_MATRIX_ERROR
 from moments.support.arrays import EPSILON, Floats
-from moments.support.jit import kernel
+from moments.support.jit import inner, lean
 
 # A frame is one (3, 9, 9) array: its matrices as rows; Q in the frame; H, with r in the last column.
 _BASIS, _GRAM, _LAGRANGIAN = 0, 1, 2
@@ -36,7 +36,7 @@ _TURN, _NORMAL, _POINT = 4, 7, 8
 _LEFT = (0, 1, 2, 2, 1, 0, 1, 2, 0)
 _RIGHT = (1, 0, 0, 1, 1, 2, 2, 2, 0)
 
-_MOST_STEPS = 200
+MOST_STEPS = 200
 # Newton's method converges quadratically, so after a step this short only rounding is left.
 _LAST_STEP = 1e-9
 
@@ -64,12 +64,16 @@ def descend_and_prove(
     R, eigenvalues = cost.R, cost.eigenvalues
     if isinstance(cost, AlgebraicCost):
         R, eigenvalues = (np.repeat(array[None], len(starts), axis=0) for array in (R, eigenvalues))
-    scratch = np.empty((3, 9, 9)), np.empty((3, 9, 9)), np.empty((9, 9)), np.empty((3, 6)), np.empty(9)
-    _descend_and_prove(R, eigenvalues, _MOST_STEPS if descend else 0, points, figures, *scratch)
+    descend_and_prove_each(R, eigenvalues, MOST_STEPS if descend else 0, points, figures, *descent_room())
     return Descents(points, figures[0], figures[1], figures[2])
 
 
-@kernel
+def descent_room() -> tuple[Floats, Floats, Floats]:
+    """Two frames and a square, a 3×3 SVD, and a vector."""
+    return np.empty((7, 9, 9)), np.empty((3, 6)), np.empty(9)
+
+
+@inner
 def _right_vectors(svd: Floats, s1: float, s2: float) -> None:
     """Turn the rows of Σ Vᵀ into those of an orthogonal Vᵀ, also where singular values vanish."""
     least = 0
@@ -91,7 +95,7 @@ def _right_vectors(svd: Floats, s1: float, s2: float) -> None:
             svd[row, k] /= math.sqrt(squared)
 
 
-@kernel
+@lean
 def _build_frame(R: Floats, frame: Floats, product: Floats, svd: Floats, values: Floats) -> float:
     """Fill `frame` at the feasible matrix nearest to the one in `svd[:, :3]`, and return μ."""
     orthogonalise_rows(svd, values)
@@ -130,7 +134,7 @@ def _build_frame(R: Floats, frame: Floats, product: Floats, svd: Floats, values:
     return mu
 
 
-@kernel
+@inner
 def _take_step(frame: Floats, step: Floats, svd: Floats) -> float:
     """Put f* + step in `svd[:, :3]`, and return the step's length."""
     squared = 0.0
@@ -144,7 +148,7 @@ def _take_step(frame: Floats, step: Floats, svd: Floats) -> float:
     return math.sqrt(squared)
 
 
-@kernel
+@lean
 def _prove(frame: Floats, mu: float, eigenvalues: Floats, lower: Floats, x: Floats) -> float:
     """The module's bound, or −inf. Each matrix inequality is a Cholesky factorisation with room to spare."""
     gram, H = frame[_GRAM], frame[_LAGRANGIAN]
@@ -167,22 +171,22 @@ def _prove(frame: Floats, mu: float, eigenvalues: Floats, lower: Floats, x: Floa
     margin, rounding = a / 64, rounding + SMALL_MATRIX_ERROR * abs(mu)
     if not solve_bordered(H, -(abs(mu) * radius / math.sqrt(27.0) + margin + rounding), lower, x):
         return -math.inf
-    return cost - (math.sqrt(residual) + rounding) ** 2 / margin
+    residual = math.sqrt(residual) + rounding
+    return cost - residual * residual / margin
 
 
-@kernel
-def _descend_and_prove(
+@lean
+def descend_and_prove_each(
     R: Floats,
     eigenvalues: Floats,
     most_steps: int,
     points: Floats,
     figures: Floats,
-    frame: Floats,
-    trial: Floats,
-    square: Floats,
+    frames: Floats,
     svd: Floats,
     vector: Floats,
 ) -> None:
+    frame, trial, square = frames[:3], frames[3:6], frames[6]
     tangent_step, flat_step = vector[:7], vector[:5]
     for start in range(len(points)):
         for k in range(9):

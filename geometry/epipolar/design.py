@@ -12,10 +12,12 @@ import numpy as np
 from geometry.epipolar.small_matrices import orthogonalise_rows, triangularise
 from geometry.epipolar.tolerances import ABSOLUTE_GAP, SAME_SOLUTION, charged
 from moments.support.arrays import Floats, Ints
-from moments.support.jit import kernel
+from moments.support.jit import lean
 
 # Nine columns of this length stay in the first-level cache. FACTOR_ERROR counts on it.
 _BLOCK_ROWS = 256
+# Far above the share of the longest row below which Jacobi's method leaves a row alone.
+_SINGULAR = 1e-10
 
 
 class AlgebraicCost(NamedTuple):
@@ -58,13 +60,13 @@ def factor_designs(q1: Floats, q2: Floats, offsets: Ints) -> AlgebraicCosts:
     """The cost of each pair, whose matches are the rows `offsets[k]:offsets[k + 1]` of q1 and q2."""
     count = len(offsets) - 1
     R, eigenvalues, axes = np.zeros((count, 9, 9)), np.empty((count, 9)), np.empty((count, 9, 9))
-    _triangular_factors(q1, q2, offsets, np.empty((9, (offsets[1:] - offsets[:-1]).max())), R)
-    _spectra(R, np.empty((9, 18)), eigenvalues, axes)
-    return AlgebraicCosts(R, eigenvalues, axes, eigenvalues.sum(axis=1).tolist())
+    fill_factors(q1, q2, offsets, np.empty((9, (offsets[1:] - offsets[:-1]).max())), R)
+    fill_spectra(R, np.empty((9, 18)), eigenvalues, axes, traces := np.empty(count))
+    return AlgebraicCosts(R, eigenvalues, axes, traces.tolist())
 
 
-@kernel
-def _triangular_factors(q1: Floats, q2: Floats, offsets: Ints, columns: Floats, R: Floats) -> None:
+@lean
+def fill_factors(q1: Floats, q2: Floats, offsets: Ints, columns: Floats, R: Floats) -> None:
     for pair in range(len(R)):
         first, second = q1[offsets[pair] : offsets[pair + 1]], q2[offsets[pair] : offsets[pair + 1]]
         rows = len(first)
@@ -89,14 +91,21 @@ def _triangular_factors(q1: Floats, q2: Floats, offsets: Ints, columns: Floats, 
                 R[pair, i, j] = columns[j, i]
 
 
-@kernel
-def _spectra(R: Floats, work: Floats, eigenvalues: Floats, axes: Floats) -> None:
+@lean
+def fill_spectra(R: Floats, room: Floats, eigenvalues: Floats, axes: Floats, traces: Floats) -> None:
+    """Turning R's rows gives σ times each axis. Where some σ vanishes, its columns are turned instead."""
     for pair in range(len(R)):
+        rows, lengths = axes[pair], eigenvalues[pair]
         for i in range(9):
             for j in range(9):
-                work[i, j] = R[pair, j, i]
-        orthogonalise_rows(work, eigenvalues[pair])
+                rows[i, j], room[i, j] = R[pair, i, j], R[pair, j, i]
+        orthogonalise_rows(rows, lengths)
+        is_singular = not lengths[8] > _SINGULAR * lengths[0]
+        if is_singular:
+            orthogonalise_rows(room, lengths)
+        traces[pair] = 0.0
         for i in range(9):
-            eigenvalues[pair, i] *= eigenvalues[pair, i]
             for j in range(9):
-                axes[pair, i, j] = work[i, 9 + j]
+                rows[i, j] = room[i, 9 + j] if is_singular else rows[i, j] / lengths[i]
+            lengths[i] *= lengths[i]
+            traces[pair] += lengths[i]

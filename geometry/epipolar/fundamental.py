@@ -16,9 +16,10 @@ from geometry.core.matches import shaped_matches, usable_matches
 from geometry.epipolar.inliers import as_threshold, fundamental_inliers
 from geometry.epipolar.methods import METHODS, solve_pairs
 from geometry.epipolar.pairs import NormalisedPairs
+from geometry.epipolar.quick import quick_estimates
 from geometry.epipolar.results import Answer, Degeneracy, Fundamental, Proof
 from moments.support.arrays import Bools, Floats
-from moments.support.parallel import map_chunks
+from moments.support.parallel import map_on_cores
 
 _LEAST_MATCHES = 7
 # A chunk ends at this many pairs or matches: a few milliseconds of work, on data that stays in the cache.
@@ -48,7 +49,9 @@ def estimate_fundamental(
             match. The estimate and its proof then cover `inliers` only. It needs the `robust` extra.
     """
     _check_options(method, threshold)
-    return _estimate([_select(shaped_matches(x1, x2), threshold)], method)[0]
+    matches = shaped_matches(x1, x2)
+    quick = quick_estimates([matches])[0] if method == "auto" and threshold is None else None
+    return quick or _estimate([_select(matches, threshold)], method)[0]
 
 
 def estimate_fundamentals(
@@ -68,7 +71,7 @@ def estimate_fundamentals(
     slow = method == "moments" or threshold is not None
     chunks = _chunks(pairs, _SLOW_CHUNK_PAIRS if slow else _CHUNK_PAIRS)
     work = partial(_estimate_chunk, method=method, threshold=threshold)
-    return [result for results in map_chunks(work, chunks, executor) for result in results]
+    return [result for results in map_on_cores(work, chunks, executor) for result in results]
 
 
 def _check_options(method: str, threshold: float | None) -> None:
@@ -98,6 +101,13 @@ def _chunks(pairs: Iterable[tuple[ArrayLike, ArrayLike]], most_pairs: int) -> It
 
 
 def _estimate_chunk(chunk: list[Matches], method: str, threshold: float | None) -> list[Fundamental]:
+    quick = quick_estimates(chunk) if method == "auto" and threshold is None else [None] * len(chunk)
+    left = [matches for matches, result in zip(chunk, quick, strict=True) if result is None]
+    others = iter(_estimate_with_care(left, method, threshold))
+    return [result or next(others) for result in quick]
+
+
+def _estimate_with_care(chunk: list[Matches], method: str, threshold: float | None) -> list[Fundamental]:
     selections, failures = [], {}
     for position, matches in enumerate(chunk):
         try:

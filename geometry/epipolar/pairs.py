@@ -1,5 +1,6 @@
 """The matches of many pairs of views in normalised coordinates, and the way back to pixels."""
 
+import math
 from collections.abc import Sequence
 from itertools import accumulate
 from typing import NamedTuple
@@ -12,6 +13,7 @@ from geometry.core.normalisation import normalise_groups
 from geometry.epipolar.distances import grouped_sampson_distances
 from geometry.epipolar.tolerances import RANK_ONE_MATRIX, SIGN_TIE
 from moments.support.arrays import Floats, Ints, as_floats
+from moments.support.jit import lean
 
 
 class NormalisedPairs(NamedTuple):
@@ -40,7 +42,7 @@ class NormalisedPairs(NamedTuple):
 
     def in_pixels(self, F: Floats, pairs: slice | list[int] = slice(None)) -> Floats:
         """(k, 3, 3) matrices of the given pairs, moved from normalised coordinates to pixels."""
-        return with_unit_norm(self.T2[pairs].transpose(0, 2, 1) @ F @ self.T1[pairs])
+        return _transformed(F, self.T1[pairs], self.T2[pairs])
 
     def from_pixels(self, F: ArrayLike) -> Floats:
         """A user's F for the first pair, checked, in normalised coordinates and of rank 2 and norm 1."""
@@ -55,8 +57,8 @@ class NormalisedPairs(NamedTuple):
     def pixel_errors(self, F: Floats) -> Floats:
         """Each pair's RMS Sampson distance in pixels, from its matrix in normalised coordinates."""
         distances = grouped_sampson_distances(F, self.q1, self.q2, self.offsets, self.scales)
-        starts = self.offsets[:-1]
-        return np.sqrt(np.add.reduceat(distances * distances, starts) / (self.offsets[1:] - starts))
+        fill_root_mean_squares(distances, self.offsets, errors := np.empty(len(self.T1)))
+        return errors
 
 
 def nearest_of_rank_two(F: Floats) -> Floats:
@@ -67,8 +69,45 @@ def nearest_of_rank_two(F: Floats) -> Floats:
 
 def with_unit_norm(matrices: Floats) -> Floats:
     """(k, 3, 3) matrices scaled to norm 1, with the first of their largest entries positive."""
-    rows = matrices.reshape(-1, 9)
-    sizes = np.abs(rows)
-    first = (sizes >= (1 - SIGN_TIE) * sizes.max(axis=1, keepdims=True)).argmax(axis=1)
-    rows = rows / rows[np.arange(len(rows)), first, None]
-    return (rows / np.sqrt((rows * rows).sum(axis=1, keepdims=True)) + 0.0).reshape(-1, 3, 3)
+    identities = np.tile(np.eye(3), (matrices.size // 9, 1, 1))
+    return _transformed(matrices, identities, identities)
+
+
+def _transformed(F: Floats, T1: Floats, T2: Floats) -> Floats:
+    moved = np.array(F, dtype=np.float64, order="C").reshape(-1, 3, 3)
+    T1, T2 = (np.array(np.broadcast_to(T, moved.shape), order="C") for T in (T1, T2))
+    fill_in_pixels(moved, T1, T2, np.empty((3, 3)))
+    return moved
+
+
+@lean
+def fill_in_pixels(F: Floats, T1: Floats, T2: Floats, work: Floats) -> None:
+    """F ← `with_unit_norm` of T2ᵀ F T1."""
+    for k in range(len(F)):
+        largest = pivot = squared = 0.0
+        for i in range(3):
+            for j in range(3):
+                work[i, j] = T2[k, 0, i] * F[k, 0, j] + T2[k, 1, i] * F[k, 1, j] + T2[k, 2, i] * F[k, 2, j]
+        for i in range(3):
+            for j in range(3):
+                F[k, i, j] = work[i, 0] * T1[k, 0, j] + work[i, 1] * T1[k, 1, j] + work[i, 2] * T1[k, 2, j]
+                largest = max(largest, abs(F[k, i, j]))
+        for entry in range(8, -1, -1):
+            if abs(F[k, entry // 3, entry % 3]) >= (1 - SIGN_TIE) * largest:
+                pivot = F[k, entry // 3, entry % 3]
+        for i in range(3):
+            for j in range(3):
+                F[k, i, j] /= pivot
+                squared += F[k, i, j] * F[k, i, j]
+        for i in range(3):
+            for j in range(3):
+                F[k, i, j] = F[k, i, j] / math.sqrt(squared) + 0.0
+
+
+@lean
+def fill_root_mean_squares(values: Floats, offsets: Ints, out: Floats) -> None:
+    for k in range(len(out)):
+        squares = 0.0
+        for value in values[offsets[k] : offsets[k + 1]]:
+            squares += value * value
+        out[k] = math.sqrt(squares / (offsets[k + 1] - offsets[k]))

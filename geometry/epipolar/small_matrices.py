@@ -3,13 +3,13 @@
 import math
 
 from moments.support.arrays import EPSILON, Floats
-from moments.support.jit import kernel
+from moments.support.jit import inner, lean
 
 # Jacobi's method converges quadratically, in under ten sweeps at this size.
 _MOST_SWEEPS = 40
 
 
-@kernel
+@inner
 def _dot(a: Floats, b: Floats) -> float:
     # Four sums, since the compiler may not reorder one and would wait for each addition.
     s0 = s1 = s2 = s3 = 0.0
@@ -23,7 +23,7 @@ def _dot(a: Floats, b: Floats) -> float:
     return (s0 + s1) + (s2 + s3)
 
 
-@kernel
+@lean
 def triangularise(columns: Floats, start: int, stop: int) -> None:
     """Householder's QR of the matrix whose j-th column is `columns[j, start:stop]`; R replaces it."""
     for j in range(min(len(columns), stop - start)):
@@ -42,18 +42,19 @@ def triangularise(columns: Floats, start: int, stop: int) -> None:
         v[0] = diagonal
 
 
-@kernel
+@lean
 def orthogonalise_rows(work: Floats, lengths: Floats) -> None:
     """One-sided Jacobi SVD of the square M = U Σ Vᵀ in the left half of `work`.
 
-    `work` becomes [Σ Vᵀ | Uᵀ] and `lengths` the diagonal of Σ, descending.
+    `work` becomes [Σ Vᵀ | Uᵀ] and `lengths` the diagonal of Σ, descending. A square `work` gets no Uᵀ.
     """
-    size = len(work)
+    size, width = work.shape
     negligible = 0.0
     for p in range(size):
-        for k in range(size):
+        for k in range(width - size):
             work[p, size + k] = 1.0 if p == k else 0.0
-            negligible += (0.1 * EPSILON * work[p, k]) ** 2
+        for k in range(size):
+            negligible += 0.01 * EPSILON * EPSILON * work[p, k] * work[p, k]
     for _ in range(_MOST_SWEEPS):
         largest_turn = 0.0
         # Neighbouring pairs in this order mostly share no row, so the processor overlaps their rotations.
@@ -72,7 +73,7 @@ def orthogonalise_rows(work: Floats, lengths: Floats) -> None:
                 tangent = pq / (half + math.copysign(math.sqrt(half * half + pq * pq), half))
                 cosine = 1.0 / math.sqrt(1.0 + tangent * tangent)
                 sine = cosine * tangent
-                for k in range(2 * size):
+                for k in range(width):
                     a, b = work[p, k], work[q, k]
                     work[p, k], work[q, k] = cosine * a + sine * b, cosine * b - sine * a
         if largest_turn <= (8 * EPSILON) ** 2:
@@ -82,11 +83,11 @@ def orthogonalise_rows(work: Floats, lengths: Floats) -> None:
         for q in range(p, 0, -1):
             if lengths[q] > lengths[q - 1]:
                 lengths[q], lengths[q - 1] = lengths[q - 1], lengths[q]
-                for k in range(2 * size):
+                for k in range(width):
                     work[q, k], work[q - 1, k] = work[q - 1, k], work[q, k]
 
 
-@kernel
+@lean
 def solve_bordered(matrix: Floats, shift: float, lower: Floats, x: Floats) -> bool:
     """Solve (A + shift·I) x = −b by Cholesky's method; False if that matrix is not positive definite.
 

@@ -1,4 +1,4 @@
-"""The ratio solvers' tolerances and budgets. Kernels freeze them: clear Numba's cache after a change."""
+"""The ratio solvers' tolerances and budgets."""
 
 from moments.support.arrays import EPSILON
 

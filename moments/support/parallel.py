@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, Future
 from typing import TypeVar
 
+from moments.support.cores import in_threads
 from moments.support.errors import InputError
 
 Chunk = TypeVar("Chunk")
@@ -38,3 +39,10 @@ def map_chunks(
     finally:
         for future in pending:
             future.cancel()
+
+
+def map_on_cores(
+    function: Callable[[Chunk], Answer], chunks: Iterable[Chunk], executor: Executor | None
+) -> list[Answer]:
+    """`map_chunks` for compiled work: without an executor, threads share it among this machine's cores."""
+    return in_threads(function, chunks) if executor is None else list(map_chunks(function, chunks, executor))

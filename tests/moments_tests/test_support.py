@@ -55,3 +55,14 @@ def test_kernels_work_from_a_read_only_install(tmp_path, cache_is_writable):
         subprocess.check_output(run, cwd=tmp_path, env=environment, text=True).split() for _ in range(2)
     ]
     assert outputs == [["42", "0"], ["42", "1" if cache_is_writable else "0"]]
+
+
+def test_a_cached_kernel_sees_a_change_in_another_file(tmp_path):
+    (tmp_path / "caller.py").write_text("from callee import *\n@kernel\ndef call(x): return scaled(x)\n")
+    for factor in (2, 30):
+        lines = (
+            f"from moments.support.jit import kernel\nK = {factor}\n@kernel\ndef scaled(x): return K * x\n"
+        )
+        (tmp_path / "callee.py").write_text(lines)
+        run = [sys.executable, "-c", "from caller import call; print(call(1))"]
+        assert int(subprocess.check_output(run, cwd=tmp_path)) == factor
