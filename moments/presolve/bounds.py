@@ -8,6 +8,7 @@ is replaced by powers of its variables: |x^α| ≤ Σ (αᵢ/d)·|xᵢ|^d, where
 from __future__ import annotations
 
 import functools
+import itertools
 import math
 from collections import defaultdict, deque
 from collections.abc import Callable, Iterator, Sequence
@@ -105,7 +106,7 @@ def _minors(problem: Problem) -> Iterator[_Constraint]:
     for k, m in enumerate(problem.matrices):
         for i, row in enumerate(m):
             yield combined(row[i], [], matrix_square(k, [ZERO] * i + [ONE]))
-        for i, j in ((i, j) for i in range(len(m)) for j in range(i)):
+        for j, i in sorted(itertools.combinations(range(len(m)), 2), key=lambda pair: pair[::-1]):
             yield combined(m[i][i] * m[j][j] - m[i][j] ** 2, [["minor", k, [i, j]]])
 
 
@@ -153,9 +154,7 @@ def _propagate(
         changes = _changes(splits[number], intervals, problem.integers)
         empty = changes is None or any(low > high for low, high in changes.values())
         if derivation is not None and changes != {}:
-            _derive_changes(
-                constraints[number], splits[number].hints(intervals), changes, intervals, derivation
-            )
+            _derive_changes(constraints[number], splits[number].hints(intervals), changes, derivation)
         for index, new in () if changes is None or empty else changes.items():
             old, intervals[index] = intervals[index], new
             if _shrank(old, new):
@@ -193,21 +192,13 @@ def _derive_changes(
     constraint: _Constraint,
     hints: dict[str, Any],
     changes: dict[int, Interval] | None,
-    intervals: Sequence[Interval],
     derivation: Derivation,
 ) -> None:
     fact = constraint.fact(derivation)
     if changes is None:
         derivation.combine(None, [(-1 if constraint.negated else 1, [fact])])
         return
-    ends = (
-        (
-            i,
-            None if low == intervals[i][0] and low <= high else low,
-            None if high == intervals[i][1] and low <= high else high,
-        )
-        for i, (low, high) in changes.items()
-    )
+    ends = ((i, *(None if isinstance(end, float) else end for end in new)) for i, new in changes.items())
     derivation.narrow(fact, ends, negated=constraint.negated, **hints)
 
 

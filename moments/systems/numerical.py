@@ -62,7 +62,7 @@ class Finder:
     def adopt(self, points: list[Floats]) -> None:
         """Solutions that were checked elsewhere."""
         for x in points:
-            self._add(Point(x, 0.0, True, False))
+            self._add(Point(x, 0.0, True, False, 0.0))
 
     def reframe(self) -> None:
         if self.points and self.frame.count and self._settings.solver.remaining > 0:
