@@ -8,14 +8,16 @@ world frame is left free: the damping keeps each step from moving it more than i
 
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from geometry.core.errors import InputError
+from geometry.core.lenses import MODELS, Lens
 from geometry.core.scene import Scene
 from moments.local.partitioned import partitioned_least_squares
 from moments.local.status import LocalStatus
@@ -49,7 +51,7 @@ def bundle_adjust(
     loss: str = "squared",
     loss_scale: float = 1.0,
     fixed_cameras: ArrayLike = False,
-    fixed_intrinsics: ArrayLike = False,
+    fixed_intrinsics: ArrayLike | Collection[str] | Mapping[int, Collection[str]] = False,
     fixed_points: ArrayLike = False,
     fixed_rigs: bool = False,
     refine_principal_point: bool = False,
@@ -60,24 +62,46 @@ def bundle_adjust(
 ) -> Adjustment:
     """Refine a scene's poses, points, focal lengths and distortion. The scene given is not changed.
 
-    `loss` is "squared", "huber" or "cauchy"; the last two discount errors above `loss_scale` pixels.
-    `fixed_cameras` (poses), `fixed_intrinsics` and `fixed_points` are True for all, or a mask or indices
-    into `scene.poses`, `scene.lenses` and `scene.points`. `fixed_rigs` holds the sensors within their rigs.
-    `solver` is "auto", "dense", "sparse" or "iterative". The descent stops when a step gains less than
-    `tolerance` times the cost. `progress` reports on stderr: by default, only if that is a terminal.
+    The cost is in the pixels as observed, through the lenses. A scene with no points is triangulated first.
 
-    A scene with no points at all is triangulated first.
+    Args:
+        scene: The start.
+        loss: "squared", "huber" or "cauchy". The last two discount errors above `loss_scale` pixels.
+        loss_scale: In pixels.
+        fixed_cameras: The poses to hold: True for all, or a mask or indices into `scene.poses`.
+        fixed_intrinsics: The lenses to hold, likewise. Or the parameters to hold in every lens, by name
+            ("f", "k2", …) or by group ("focal", "principal_point", "distortion"). Or a dict from a lens's
+            index to such names.
+        fixed_points: The points to hold, likewise.
+        fixed_rigs: Hold the sensors within their rigs.
+        refine_principal_point: Also refine cx and cy, unless `fixed_intrinsics` holds them.
+        solver: "auto", "dense", "sparse" or "iterative".
+        tolerance: Stop when a step gains less than this share of the cost.
+        max_iterations: The most steps.
+        progress: Report on stderr. By default, only if that is a terminal.
+
+    Returns:
+        The adjusted `scene`, with its `cost` and `rms` before and after.
+
+    Example:
+        >>> import geometry
+        >>> scene = geometry.simulate.scene()
+        >>> adjusted = geometry.bundle_adjust(scene, fixed_intrinsics="focal").scene
+        >>> bool(adjusted.lenses[0].params[0] == scene.lenses[0].params[0])
+        True
     """
     from geometry.adjustment.bundle_problem import BundleProblem
     from geometry.adjustment.bundle_views import Freedom
 
     scene = _with_points(scene)
+    held_lenses, held_params = _held_intrinsics(fixed_intrinsics, scene.lenses)
     freedom = Freedom(
         views=~_chosen(fixed_cameras, "fixed_cameras", len(scene.poses)),
-        lenses=~_chosen(fixed_intrinsics, "fixed_intrinsics", len(scene.lenses)),
+        lenses=~held_lenses,
         points=~_chosen(fixed_points, "fixed_points", len(scene.points)),
         rigs=not fixed_rigs,
         principal_point=bool(refine_principal_point),
+        held_params=held_params,
     )
     problem = BundleProblem(scene, freedom)
     with _reporting(progress) as report:
@@ -121,6 +145,27 @@ def _with_points(scene: Scene) -> Scene:
     from geometry.adjustment.starts import retriangulate
 
     return retriangulate(scene, relax_up_to=0).scene
+
+
+def _held_intrinsics(fixed: Any, lenses: tuple[Lens, ...]) -> tuple[Bools, dict[int, set[str]]]:
+    """The lenses that are held whole, and the names that are held in others."""
+    none = np.zeros(len(lenses), dtype=bool)
+    if isinstance(fixed, Mapping):
+        _chosen(list(fixed), "the keys of fixed_intrinsics", len(lenses))
+        return none, {index % len(lenses): _names(names, [lenses[index]]) for index, names in fixed.items()}
+    if isinstance(fixed, str | list | tuple | set | frozenset) and any(isinstance(n, str) for n in fixed):
+        return none, dict.fromkeys(range(len(lenses)), _names(fixed, lenses))
+    return _chosen(fixed, "fixed_intrinsics", len(lenses)), {}
+
+
+def _names(given: Any, lenses: Collection[Lens]) -> set[str]:
+    names = list(given) if isinstance(given, Collection) and not isinstance(given, str) else [given]
+    known = dict.fromkeys(name for lens in lenses for name in MODELS.get(lens.model, ()))
+    choices = ["focal", "principal_point", "distortion", *known]
+    for name in names:
+        if name not in choices:
+            raise InputError(f"fixed_intrinsics names {name!r}, which is none of {', '.join(choices)}")
+    return set(names)
 
 
 def _chosen(choice: ArrayLike, name: str, count: int) -> Bools:

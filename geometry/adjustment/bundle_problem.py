@@ -47,7 +47,8 @@ class BundleProblem:
         cameras, rows = self.cameras, len(self.xy)
         A, B = np.empty((rows, 2, cameras.size)), np.empty((rows, 2, points.shape[1]))
         poses, lenses = cameras.poses_and_lenses(shared)
-        kernels.fill_jacobians(poses, lenses, points, self.view, self.point, cameras.directions, A, B)
+        scratch = np.zeros((2, kernels.UNUSED + 1))
+        kernels.fill_jacobians(poses, lenses, points, self.view, self.point, cameras.slots, scratch, A, B)
         B[self.held_rows] = 0
         return A, B, cameras.chain(shared)
 

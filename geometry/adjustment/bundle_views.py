@@ -8,15 +8,17 @@ In a rig, the view's pose is cam_from_rig ∘ rig_from_world = [Q | q] ∘ rig_f
 frame then moves the view by (Qw, Qτ + q × Qw), and a step of the sensor moves it by that step itself.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from geometry.adjustment.bundle_kernels import FOCAL, NEGATED_FOCAL, UNUSED
 from geometry.core.cameras import homogeneous
+from geometry.core.distortion import TERMS
 from geometry.core.errors import InputError
-from geometry.core.lenses import MODELS, Lens, coefficients_from_params
+from geometry.core.lenses import MODELS, Lens, terms_from_params
 from geometry.core.rotations import compose, cross_matrix, invert, pose_from, rotation_from_vector
 from geometry.core.scene import Rigs, Scene
 from moments.support.arrays import Bools, Floats, Ints
@@ -25,6 +27,8 @@ from moments.support.arrays import Bools, Floats, Ints
 _RIG_TOLERANCE = 1e-6
 # A frame need only be roughly even, and a flat scene is stretched by at most a thousand, 1/√_FLATTEST.
 _SPREADING_STEPS, _FLATTEST = 4, 1e-6
+# A parameter that is in none of these groups is in "distortion".
+_GROUPS = {"f": "focal", "fx": "focal", "fy": "focal", "cx": "principal_point", "cy": "principal_point"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +40,13 @@ class Freedom:
     points: Bools
     rigs: bool
     principal_point: bool
+    held_params: dict[int, set[str]] = field(default_factory=dict)  # by lens: names of parameters or groups
+
+    def params(self, lens: int, model: str) -> Bools:
+        """Which of this lens's parameters may change."""
+        held = self.held_params.get(lens, set()) | (set() if self.principal_point else {"principal_point"})
+        free = [not held & {name, _GROUPS.get(name, "distortion")} for name in MODELS[model]]
+        return np.array(free, dtype=bool) & self.lenses[lens]
 
 
 class ProjectiveViews:
@@ -52,13 +63,13 @@ class ProjectiveViews:
         self.centres = sums / np.bincount(seen.view)[views, None]
         self.frame_from_world, self.world_from_frame = _spreading_frame(points)
         self.start = _shifted(scene.poses[views], -self.centres) @ self.world_from_frame
-        self.directions = np.zeros((len(views), 0, 8))
+        self.slots = np.zeros((len(views), 0), dtype=np.int64)
         self.size = 12
         self.columns = _number(np.arange(len(views)), np.tile(self.free[:, None], 12))
         self._chain = _chain(self.columns, np.eye(12))
 
     def poses_and_lenses(self, shared: Floats) -> tuple[Floats, Floats]:
-        coefficients = np.tile(Lens().coefficients, (len(shared), 1))
+        coefficients = np.tile(Lens().terms, (len(shared), 1))
         coefficients[:, 2:4] = self.centres
         return shared, coefficients
 
@@ -83,16 +94,17 @@ class ProjectiveViews:
 
 
 class CalibratedViews:
-    """A row of `shared` is rig_from_world, cam_from_rig and the lens's coefficients, as 8 rows of 4."""
+    """A row of `shared` is rig_from_world, cam_from_rig and the lens's terms, in rows of 4."""
 
     def __init__(self, scene: Scene, views: Ints, freedom: Freedom) -> None:
         self.scene, self.rigs = scene, scene.rigs or _lone_cameras(len(scene.poses))
         self.views = views
         self.frames = _frame_poses(scene, self.rigs)
         frame, sensor = self.rigs.frame_of_view[views], self.rigs.sensor_of_view[views]
-        coefficients = scene.lens_coefficients[views].reshape(-1, 2, 4)
+        coefficients = scene.lens_terms[views].reshape(len(views), -1, 4)
         self.start = np.hstack([self.frames[frame], self.rigs.sensor_from_rig[sensor], coefficients])
         self.directions = _lens_directions(scene, views, freedom)
+        self.slots = _slots(self.directions)
         self.size = 6 + self.directions.shape[1]
 
         # A view stays where it is only if both its frame and its sensor do.
@@ -102,11 +114,11 @@ class CalibratedViews:
         self.columns = _side_by_side(
             _number(frame, np.tile(self.frame_moves[:, None], 6)),
             _number(sensor, np.tile(self.sensor_moves[:, None], 6)),
-            _number(scene.lens_of_view[views], np.count_nonzero(self.directions, axis=2) > 0),
+            _number(scene.lens_of_view[views], self.slots != UNUSED),
         )
 
     def poses_and_lenses(self, shared: Floats) -> tuple[Floats, Floats]:
-        return compose(shared[:, 3:6], shared[:, :3]), shared[:, 6:].reshape(-1, 8).copy()
+        return compose(shared[:, 3:6], shared[:, :3]), shared[:, 6:].reshape(len(shared), -1).copy()
 
     def chain(self, shared: Floats) -> Any:
         Q, q = shared[:, 3:6, :3], shared[:, 3:6, 3]
@@ -121,7 +133,8 @@ class CalibratedViews:
         motions = steps[:, :12].reshape(-1, 2, 6)
         motions = pose_from(rotation_from_vector(motions[..., :3]), motions[..., 3:])
         poses = compose(motions, shared[:, :6].reshape(-1, 2, 3, 4)).reshape(-1, 6, 4)
-        return np.hstack([poses, shared[:, 6:] + (steps[:, None, 12:] @ self.directions).reshape(-1, 2, 4)])
+        changes = (steps[:, None, 12:] @ self.directions).reshape(len(shared), -1, 4)
+        return np.hstack([poses, shared[:, 6:] + changes])
 
     def blocks_from(self, points: Floats) -> Floats:
         return points
@@ -211,14 +224,22 @@ def _frame_poses(scene: Scene, rigs: Rigs) -> Floats:
 
 
 def _lens_directions(scene: Scene, views: Ints, freedom: Freedom) -> Floats:
-    """(views, k, 8): how each free parameter of a view's lens moves its coefficients, padded with zeros."""
-    lens_of_view = scene.lens_of_view[views]
-    directions = np.zeros((len(scene.lenses), 8, 8))
-    for index in np.unique(lens_of_view[freedom.lenses[lens_of_view]]):
-        model = scene.lenses[index].model
-        free = [freedom.principal_point or name not in ("cx", "cy") for name in MODELS[model]]
-        directions[index, : sum(free)] = coefficients_from_params(model).T[free]
-    return np.ascontiguousarray(directions[lens_of_view][:, directions.any(axis=(0, 2))])
+    """(views, k, terms): how each free parameter of a view's lens moves its terms, padded with zeros."""
+    used, position = np.unique(scene.lens_of_view[views], return_inverse=True)
+    models = {int(lens): scene.lenses[lens].model for lens in used}
+    free = [terms_from_params(model).T[freedom.params(lens, model)] for lens, model in models.items()]
+    directions = np.zeros((len(free), max(map(len, free)), len(TERMS)))
+    for place, rows in enumerate(free):
+        directions[place, : len(rows)] = rows
+    return directions[position]
+
+
+def _slots(directions: Floats) -> Ints:
+    """The same, as the kernels read it."""
+    total = directions.sum(axis=2)
+    return np.select(
+        [total == 1, total == 2, total == -2], [directions.argmax(axis=2), FOCAL, NEGATED_FOCAL], UNUSED
+    )
 
 
 def _number(owner: Ints, free: Bools) -> Ints:

@@ -15,6 +15,29 @@ def as_pixels(value: ArrayLike, name: str) -> Floats:
     return _with_usable_values(_shaped(value, name), name)
 
 
+def as_points(points: ArrayLike) -> Floats:
+    """Finite (N, 3) points from (N, 3), OpenCV's (N, 1, 3) or homogeneous (N, 4). May share memory."""
+    array = as_floats(points, "points")
+    if array.ndim == 3 and array.shape[1] == 1:
+        array = array[:, 0]
+    if array.ndim != 2 or array.shape[1] not in (3, 4):
+        raise InputError(f"points must have shape (N, 3), (N, 1, 3) or homogeneous (N, 4), not {array.shape}")
+    if array.shape[1] == 3:
+        return array
+    with np.errstate(all="ignore"):
+        return as_floats(array[:, :3] / array[:, 3:], "points, once divided,")
+
+
+def as_correspondences(points: ArrayLike, pixels: ArrayLike) -> tuple[Floats, Floats]:
+    """`as_points` and `as_pixels`, with a pixel for each point."""
+    world, image = as_points(points), as_pixels(pixels, "pixels")
+    if len(world) != len(image):
+        raise InputError(
+            f"points has {len(world)} rows and pixels has {len(image)}: give a pixel for each point"
+        )
+    return world, image
+
+
 def as_matches(x1: ArrayLike, x2: ArrayLike, *, minimum: int = 0) -> tuple[Floats, Floats]:
     """`as_pixels` of both images, which must hold the same number of points, `minimum` or more."""
     return usable_matches(*shaped_matches(x1, x2), minimum=minimum)

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from geometry.core import lenses as lens_models
+from geometry.core import distortion
 from geometry.core.errors import InputError
 from geometry.core.lenses import PROJECTIVE, Lens
 from geometry.core.rotations import nearest_rotation, pose_from
@@ -135,8 +135,13 @@ class Scene(Result):
 
     @property
     def lens_coefficients(self) -> Floats:
-        """(V,8): each view's lens, as a case of the general model."""
+        """(V,8): the `coefficients` of each view's lens."""
         return self._for_each_view("coefficients", (8,))
+
+    @property
+    def lens_terms(self) -> Floats:
+        """Each view's lens as a case of the general one: its `terms`."""
+        return self._for_each_view("terms", (len(distortion.TERMS),))
 
     @property
     def cameras(self) -> Floats:
@@ -145,13 +150,13 @@ class Scene(Result):
 
     @property
     def distorts(self) -> bool:
-        return bool(self.lens_coefficients[self.registered, 4:].any())
+        return bool(self.lens_terms[self._with_pixels, 4:].any())
 
     def residuals(self) -> Floats:
         """(M,2): projected minus observed pixels, through the lenses; NaN where not `usable`."""
         view, points = self.tracks.view, self.points[self.tracks.point]
         in_camera = np.einsum("mij,mj->mi", self.poses[view, :, :3], points) + self.poses[view, :, 3]
-        return lens_models.project(in_camera, self.lens_coefficients[view]) - self.tracks.xy
+        return distortion.project(in_camera, self.lens_terms, view) - self.tracks.xy
 
     @property
     def cost(self) -> float:
@@ -166,10 +171,11 @@ class Scene(Result):
     def undistorted_tracks(self) -> Tracks:
         """The observations as `cameras` would have made them.
 
-        Those of unregistered views are left out, and so are any that lie where a lens cannot be inverted.
+        Any that lie where a lens cannot be inverted are left out. So are those of unregistered views, unless
+        no view is registered: undistortion needs only the lenses.
         """
-        seen = self.tracks.select(self.registered[self.tracks.view])
-        xy = lens_models.undistort(seen.xy, self.lens_coefficients[seen.view])
+        seen = self.tracks.select(self._with_pixels[self.tracks.view])
+        xy = distortion.undistort(seen.xy, self.lens_terms, seen.view)
         kept = ~np.isnan(xy[:, 0])
         return Tracks(seen.point[kept], seen.view[kept], xy[kept], seen.n_points, seen.n_views)
 
@@ -186,6 +192,11 @@ class Scene(Result):
         _check_rotations(poses[..., :3], rigid)
         poses[rigid] = pose_from(nearest_rotation(poses[rigid, :, :3]), poses[rigid, :, 3])
         return replace(self, poses=poses, points=self.points if points is None else points)  # type: ignore[arg-type]
+
+    @property
+    def _with_pixels(self) -> Bools:
+        registered = self.registered
+        return registered | ~registered.any()
 
     def _for_each_view(self, attribute: str, shape: tuple[int, ...]) -> Floats:
         # A lens that no view uses may be of a model that we do not know.

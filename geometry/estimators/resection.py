@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from geometry.core.cameras import decompose, homogeneous
-from geometry.core.errors import DegenerateError, InputError
-from geometry.core.matches import as_pixels
+from geometry.core.errors import DegenerateError
+from geometry.core.matches import as_correspondences
 from geometry.estimators.options import as_options, as_whitening
 from geometry.estimators.projective_map import MapResult, determines_a_map, fit_map, spans
-from moments.support.arrays import Floats, as_floats
+from moments.support.arrays import Floats
 
 # A camera is at infinity when the depths of its points differ by less than this share.
 _AFFINE = 1e-11
@@ -47,11 +47,7 @@ def estimate_camera(
     All 11 parameters are free, so K has skew and two focal lengths. The options are those of `triangulate`.
     """
     options = as_options(norm, method, max_error, relax_up_to=relax_up_to)
-    world, image = _as_points(points), as_pixels(pixels, "pixels")
-    if len(world) != len(image):
-        raise InputError(
-            f"points has {len(world)} rows and pixels has {len(image)}: give a pixel for each point"
-        )
+    world, image = as_correspondences(points, pixels)
     whitening = as_whitening(covariances, len(world))
     P, report = fit_map(world, image, whitening, options, np.ones(len(world), dtype=bool), _check)
     depths = homogeneous(world) @ P[2]
@@ -60,18 +56,6 @@ def estimate_camera(
             K, R, t = decompose(P)
             return Camera(P=P / np.linalg.norm(P[2, :3]), K=K, R=R, t=t, **report)
     return Camera(P=P, K=None, R=None, t=None, **report)
-
-
-def _as_points(points: ArrayLike) -> Floats:
-    array = as_floats(points, "points")
-    if array.ndim == 3 and array.shape[1] == 1:
-        array = array[:, 0]
-    if array.ndim != 2 or array.shape[1] not in (3, 4):
-        raise InputError(f"points must have shape (N, 3), (N, 1, 3) or homogeneous (N, 4), not {array.shape}")
-    with np.errstate(all="ignore"):
-        return (
-            array if array.shape[1] == 3 else as_floats(array[:, :3] / array[:, 3:], "points, once divided,")
-        )
 
 
 def _check(points: Floats, pixels: Floats) -> None:

@@ -52,12 +52,13 @@ def with_bal_lenses(scene: Scene, format: str) -> Scene:
     """The scene with a BAL lens for each view."""
     refuse_projective(scene, format)
     turned = ~_has_bal_lens(scene)
-    fx, fy, cx, cy, k1, k2, p1, p2 = scene.lens_coefficients.T
-    if len(wrong := np.flatnonzero((fx != fy) | (p1 != 0) | (p2 != 0))):
+    terms = scene.lens_terms
+    fx, fy, cx, cy, k1, k2 = terms[:, :6].T
+    if len(wrong := np.flatnonzero((fx != fy) | terms[:, 6:].any(axis=1))):
         model = scene.lenses[scene.lens_of_view[wrong[0]]].model
         raise InputError(
             f"{format} cannot hold the {model} lens of view {wrong[0]}, which has two focal lengths or "
-            "tangential distortion: write the scene as colmap"
+            "other distortion than k1 and k2, such as tangential or fisheye: write the scene as colmap"
         )
     lenses = [Lens("BAL", params) for params in np.column_stack([np.where(turned, fx, -fx), k1, k2])]
     xy = (scene.tracks.xy - np.column_stack([cx, cy])[scene.tracks.view]) * _Y_FLIP

@@ -8,14 +8,17 @@ from dataclasses import replace
 
 import numpy as np
 
+from geometry.core.distortion import B1, TERMS
 from geometry.core.errors import InputError
-from geometry.core.lenses import PROJECTIVE, Lens, coefficients_from_params
+from geometry.core.lenses import PROJECTIVE, Lens, terms_from_params
 from geometry.core.rotations import pose_from, rotation_from_vector
 from geometry.core.scene import Scene
 from geometry.core.tracks import Tracks
 from moments.support.arrays import Floats, Ints
 
 _TYPICAL_LENS = np.array([800, 790, 320, 240, -0.1, 0.03, 0.002, -0.001])  # fx, fy, cx, cy, k1, k2, p1, p2
+_OTHER_TERMS = 0.003
+_TYPICAL_BENDS = {"FOV": [0.9], "SIMPLE_DIVISION": [-0.1], "DIVISION": [-0.1], "EUCM": [0.6, 1.1]}
 _LEAST_DEPTH = 10.0
 _SPACING = 0.5  # between neighbours on a large ring
 
@@ -101,5 +104,6 @@ def _ring(views: int, radius: float, depth: float, random: np.random.Generator) 
 def _lens(model: str, random: np.random.Generator) -> Lens:
     model = "PINHOLE" if model == PROJECTIVE else model
     signs = [-1, -1, 1, 1, 1, 1, 1, 1] if model == "BAL" else 1
-    blank = Lens(model, np.zeros(coefficients_from_params(model).shape[1]), size=(640, 480))
-    return blank.with_coefficients(_TYPICAL_LENS * signs * random.uniform(0.98, 1.02, 8))
+    terms, bends = np.full(len(TERMS), _OTHER_TERMS), _TYPICAL_BENDS.get(model, [])
+    terms[:8], terms[B1 : B1 + len(bends)] = _TYPICAL_LENS * signs * random.uniform(0.98, 1.02, 8), bends
+    return Lens(model, np.zeros(terms_from_params(model).shape[1]), size=(640, 480)).with_coefficients(terms)

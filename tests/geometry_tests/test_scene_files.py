@@ -147,9 +147,9 @@ def test_rigs_survive_with_their_new_poses(keeps_source, tmp_path):
 
 
 def test_a_lens_that_we_cannot_project_through_is_carried_and_named(tmp_path):
-    files = SMALL_COLMAP | {"cameras.txt": "5 OPENCV_FISHEYE 640 480 800 800 320 240 0.1 0 0 0\n"}
+    files = SMALL_COLMAP | {"cameras.txt": "5 EQUIRECTANGULAR 640 480 640 480\n"}
     write_scene(read_scene(folder_of(files, tmp_path / "in")), tmp_path / "out")
-    with pytest.raises(InputError, match="OPENCV_FISHEYE"):
+    with pytest.raises(InputError, match="EQUIRECTANGULAR"):
         geometry.bundle_adjust(read_scene(tmp_path / "out"))
 
 

@@ -1,0 +1,36 @@
+"""What the errors of a fit say about the noise, by which degeneracies and rivals are judged.
+
+These rules decide warnings and rankings, never a certificate. They take the errors to be Gaussian.
+"""
+
+import math
+from typing import NamedTuple
+
+# The chance that noise alone passes for evidence.
+_RISK = 0.01
+# In px². Smaller errors are rounding, or those of pixels printed with five decimals.
+_LEAST_VARIANCE = 1e-10
+
+
+class Noise(NamedTuple):
+    """The least `cost` of a model, in squared pixels, and the count of its equations less its parameters."""
+
+    cost: float
+    freedom: int
+
+    @property
+    def variance(self) -> float:
+        return max(self.cost / max(self.freedom, 1), _LEAST_VARIANCE)
+
+    def excess(self, extra: int) -> float:
+        """How much more a true model with `extra` fewer parameters may cost, by Fisher's test."""
+        from scipy.special import fdtri
+
+        return extra * self.variance * float(fdtri(extra, max(self.freedom, 1), 1 - _RISK))
+
+    def margin(self, parameters: int) -> float:
+        """How much more than the best fit the truth may cost, if it is another minimum.
+
+        Two minima see different parts of the noise. Their costs differ with a deviation of up to 2σ²√freedom.
+        """
+        return self.excess(parameters) + 4 * self.variance * math.sqrt(max(self.freedom, 0))
