@@ -10,10 +10,13 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from geometry.core.cameras import as_views
+from geometry.core.errors import InputError
 from geometry.core.tracks import Tracks
+from geometry.epipolar.inliers import as_threshold
 from geometry.estimators.frames import are_calibrated, as_signs, magnification_for
 from geometry.estimators.options import Options, as_options, as_whitening
 from geometry.estimators.track_batch import TrackBatch
+from geometry.estimators.track_checks import agreeing_observations, largest_angles, worst_beyond
 from geometry.ratios.descent import descend
 from geometry.ratios.diagnostics import Diagnostics, diagnose
 from geometry.ratios.l2 import minimise_l2
@@ -59,9 +62,12 @@ class Triangulation(Result):
     homogeneous: Floats  # (N,4) of unit length, which also holds the points at infinity
     iterations: Ints
     active: Bools | None  # L∞: the observations that hold the cost up
-    inliers: Bools | None  # with max_error: the observations that were kept
+    inliers: Bools | None  # with max_error or threshold: the observations that were kept
     diagnostics: Diagnostics | None
     signs: Floats  # (V,): sign · (P X)₃ > 0 was taken as the front, for `status` and for L∞
+    angle: (
+        Floats  # in degrees, the largest between two of the point's rays. A small one leaves its depth unsure
+    )
 
     def _shown(self) -> list[tuple[str, str]]:
         counts = ((np.count_nonzero(self.status == status), status) for status in PointStatus)
@@ -82,23 +88,41 @@ def triangulate(
     signs: ArrayLike | None = None,
     relax_up_to: int = RELAXED_VIEWS,
     diagnostics: bool = False,
+    threshold: float | None = None,
 ) -> Triangulation:
     """For each track, the point of least reprojection error, with a proof that none is better.
 
-    `cameras` is (V,3,4). `tracks` is `Tracks`, or (N,V,2) with NaN where unseen.
+    Args:
+        cameras: (V,3,4).
+        tracks: `Tracks`, or (N,V,2) with NaN where unseen. Undistort the pixels first.
+        norm: "l2", over all of space, or "linf", in front of the cameras.
+        method: For L2 "gauss_newton", "newton" or "levenberg_marquardt"; for L∞ "kkt", "socp" or "bisection".
+        executor: Runs the chunks of tracks. The result is the same without it.
+        safeguard: Of the L2 methods, "line_search" or "trust_region".
+        covariances: 2×2, for all observations or for each. Errors are then in standard deviations.
+        max_error: For L∞, drop each track's active observations until its error is at most this.
+        signs: ±1, for all cameras or each, with sign · (P X)₃ > 0 in front. By default they are 1 if
+            every camera is K [R | t] with K₃₃ = 1, and otherwise inferred from the tracks.
+        relax_up_to: The longest track that is relaxed when the closed-form L2 proof fails.
+        diagnostics: Also measure how hard each point is for the L2 methods.
+        threshold: Keep, of each track, the observations that agree with one point to within this many
+            pixels. The point and its proof then cover `inliers` only.
 
-    norm: "l2", over all of space, or "linf", in front of the cameras.
-    method: for L2 "gauss_newton", "newton" or "levenberg_marquardt"; for L∞ "kkt", "socp" or "bisection".
-    executor: runs the chunks of tracks. The result is the same without it.
-    safeguard: of the L2 methods, "line_search" or "trust_region".
-    covariances: 2×2, for all observations or for each. Errors are then in standard deviations.
-    max_error: for L∞, drop each track's active observations until its error is at most this.
-    signs: ±1, for all cameras or each, with sign · (P X)₃ > 0 in front. By default they are 1 if
-        every camera is K [R | t] with K₃₃ = 1, and otherwise inferred from the tracks.
-    relax_up_to: the longest track that is relaxed when the closed-form L2 proof fails.
-    diagnostics: also measure how hard each point is for the L2 methods.
+    Returns:
+        For each track its point, `cost`, `bound`, `certified`, `status` and the largest `angle` between rays.
+
+    Example:
+        >>> import geometry
+        >>> scene = geometry.simulate.scene(model="PINHOLE")
+        >>> found = geometry.triangulate(scene.cameras, scene.tracks, threshold=4)
+        >>> found.points[found.certified & (found.angle > 1.5)].shape
+        (200, 3)
     """
     options = as_options(norm, method, max_error, safeguard, relax_up_to)
+    if threshold is not None:
+        threshold = as_threshold(threshold)
+        if max_error is not None:
+            raise InputError("threshold and max_error are two ways to drop observations: give one of them")
     checked, seen = as_views(cameras, tracks)
     order, starts = seen.by_point()
     whole = TrackBatch.of(checked, seen, order, starts, as_whitening(covariances, seen))
@@ -106,29 +130,40 @@ def triangulate(
         signs = 1 if are_calibrated(checked)[seen.view].all() else whole.inferred_signs()
     front = as_signs(signs, len(checked)).copy()
     zoom = magnification_for(checked) if covariances is None else 1.0
-    solve = partial(_triangulate_chunk, options=options, zoom=zoom, diagnostics=diagnostics)
+    solve = partial(
+        _triangulate_chunk, options=options, zoom=zoom, threshold=threshold, diagnostics=diagnostics
+    )
     parts = list(map_chunks(solve, whole.facing(front).chunks(_CHUNK), executor))
     return Triangulation(**_joined(parts, order), signs=front)
 
 
 # A degenerate track may overflow or divide by zero on its way to a status.
 @np.errstate(all="ignore")
-def _triangulate_chunk(batch: TrackBatch, options: Options, zoom: float, diagnostics: bool) -> dict[str, Any]:
+def _triangulate_chunk(
+    batch: TrackBatch, options: Options, zoom: float, threshold: float | None, diagnostics: bool
+) -> dict[str, Any]:
     """The fields of Triangulation that have a row for each point or observation."""
     every, cost_zoom = batch.ratios().magnified(zoom), zoom**options.norm.degree
 
-    def solve(kept: Bools) -> tuple[tuple[Ratios, Solutions, Bools], Bools]:
-        used = batch.with_baselines(kept)
+    agreeing = True if threshold is None else agreeing_observations(every, threshold * zoom)
+
+    def solve(kept: Bools) -> tuple[tuple[Ratios, Solutions, Bools, Bools], Bools]:
+        used = batch.with_baselines(kept & agreeing)
         problems = every.keeping(used)
         found = _minimise(problems, options)
         active = spread(found.active, used)
-        return (problems, found, active), active & options.exceeded_by(found.cost / zoom)[every.owner]
+        if threshold is None:
+            blamed = active & options.exceeded_by(found.cost / zoom)[every.owner]
+        else:
+            blamed = spread(worst_beyond(problems, found.x, threshold * zoom), used)
+        return (problems, found, active, used), blamed
 
-    (problems, found, active), kept = without_outliers(solve, len(every.rows))
+    (problems, found, active, used), kept = without_outliers(solve, len(every.rows))
     found.isolated[_at_a_centre(problems, found, options.norm)] = False
     x, codes = _classify(problems, found, options.norm)
     has_point = np.isfinite(x).all(axis=1) & (x[:, 3] > 0)
     points = np.where(has_point[:, None], x[:, :3] / x[:, 3:] + batch.origin, np.nan)
+    homogeneous = unit(x + x[:, 3:] * np.append(batch.origin, 0.0))
     regular = has_point & found.isolated
     return {
         "points": points,
@@ -136,10 +171,11 @@ def _triangulate_chunk(batch: TrackBatch, options: Options, zoom: float, diagnos
         "bound": found.bound / cost_zoom,
         "certified": found.certified(options.norm) & has_point,
         "status": _STATUSES[codes],
-        "homogeneous": unit(x + x[:, 3:] * np.append(batch.origin, 0.0)),
+        "homogeneous": homogeneous,
         "iterations": found.iterations,
         "active": active if options.norm is Norm.LINF else None,
-        "inliers": None if options.max_error is None else kept,
+        "angle": largest_angles(batch.centres, batch.view[used], problems.starts, homogeneous),
+        "inliers": used if threshold is not None else None if options.max_error is None else kept,
         "diagnostics": diagnose(problems.magnified(1 / zoom), x, regular) if diagnostics else None,
     }
 

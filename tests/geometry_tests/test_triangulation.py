@@ -5,7 +5,7 @@ from dataclasses import fields
 import numpy as np
 import pytest
 
-from geometry import InputError, PointStatus, Tracks, read_scene, solve_known_rotations, triangulate
+from geometry import InputError, PointStatus, Tracks, read_scene, simulate, solve_known_rotations, triangulate
 from geometry.core.cameras import centres, project, reprojection_errors
 from geometry.core.tracks import as_tracks
 from tests.geometry_tests.ratio_cases import CHESI, PUBLISHED, STEREO, K, errors, oxford, random_scene
@@ -331,3 +331,31 @@ def test_an_unregistered_camera_is_passed_over_unless_a_track_uses_it(shared):
     assert solve_known_rotations(scene.cameras[:, :, :3], scene.undistorted_tracks()).certified
     with pytest.raises(InputError, match="row 4, a view that the tracks use"):
         triangulate(scene.cameras, Tracks([0, 0], [0, 4], [[1, 2], [3, 4]]))
+
+
+@pytest.mark.parametrize("norm", ["l2", "linf"])
+@pytest.mark.parametrize("views", [5, 30])
+def test_a_threshold_drops_the_wrong_observations_and_certifies_the_rest(norm, views):
+    scene, random = simulate.scene(views, 60, model="PINHOLE"), np.random.default_rng(0)
+    pixels, wrong = scene.tracks.to_dense(), random.random((60, views)).argsort(axis=1) < views // 3
+    turns = random.uniform(0, 2 * np.pi, wrong.sum())
+    pixels[wrong] += random.uniform(20, 300, (len(turns), 1)) * np.column_stack(
+        [np.cos(turns), np.sin(turns)]
+    )
+    found = triangulate(scene.cameras, pixels, norm=norm, threshold=3)
+    clean = triangulate(scene.cameras, np.where(wrong[..., None], np.nan, pixels), norm=norm)
+    assert found.certified.all()
+    np.testing.assert_array_equal(found.inliers, ~wrong.ravel())
+    np.testing.assert_allclose(found.cost, clean.cost, rtol=1e-5)
+    np.testing.assert_allclose(found.angle, clean.angle, rtol=1e-4)
+
+
+def test_the_angle_between_rays_shows_a_point_whose_depth_is_noise():
+    K = np.diag([1000.0, 1000, 1])
+    cameras = K @ np.array([np.column_stack([np.eye(3), [-x, 0, 0]]) for x in (0, 0.01, 10)])
+    unseen = [np.nan] * 2
+    tracks = [[[0, 0], [-3, 0], unseen], [[0, 0], [-1, 0], [-1000, 0]], [[0, 0], [-1, 50], unseen]]
+    found = triangulate(cameras, tracks, threshold=4)
+    np.testing.assert_allclose(found.angle, [np.degrees(np.arctan(0.003)), 45, np.nan])
+    assert found.status.tolist() == ["ok", "ok", "undetermined"]
+    assert found.inliers.tolist() == [True] * 5 + [False] * 2
