@@ -15,6 +15,7 @@ from .epipolar.essential import estimate_essential as estimate_essential
 from .epipolar.fundamental import estimate_fundamental as estimate_fundamental
 from .epipolar.fundamental import estimate_fundamentals as estimate_fundamentals
 from .epipolar.refinement import refine_fundamental as refine_fundamental
+from .epipolar.relative_pose import estimate_relative_pose as estimate_relative_pose
 from .estimators.directions import locate_cameras as locate_cameras
 from .estimators.homography import estimate_homography as estimate_homography
 from .estimators.known_rotations import reconstruct_from_plane as reconstruct_from_plane

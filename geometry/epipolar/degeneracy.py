@@ -8,7 +8,8 @@ import numpy as np
 
 from geometry.core.rotations import cross_matrix
 from geometry.epipolar.closed_form import Descents, descend_and_prove
-from geometry.epipolar.design import AlgebraicCost
+from geometry.epipolar.design import AlgebraicCost, factor_designs
+from geometry.epipolar.pairs import NormalisedPairs
 from geometry.epipolar.results import Answer, Degeneracy, Proof
 from geometry.epipolar.tolerances import ABSOLUTE_GAP, NEARLY_PLANAR_RATIO, SMALL_MATRIX_ERROR, closes
 from moments.support.arrays import Bools, Floats, Ints
@@ -58,6 +59,20 @@ def name_degeneracy(cost: AlgebraicCost, distinct_matches: int, *, least_distinc
     if np.linalg.matrix_rank(homography_design, tol=2 * floor) < 9:
         return Degeneracy.PLANAR_OR_ROTATION
     return Degeneracy.CRITICAL_SURFACE
+
+
+def pose_degeneracy(q1: Floats, q2: Floats) -> Degeneracy | None:
+    """Why calibrated matches, however exact, would leave their essential matrix open."""
+    # Normalised, so that a narrow field of view is not taken for a degeneracy.
+    pair = NormalisedPairs.of([(q1, q2)])
+    cost = factor_designs(pair.q1, pair.q2, pair.offsets).of_pair(0)
+    if cost.nullity < 3:
+        return Degeneracy.NEARLY_PLANAR if nearly_planar(cost.eigenvalues[None])[0] else None
+    name = name_degeneracy(cost, pair.count_distinct(0), least_distinct=5)
+    if name is not Degeneracy.CRITICAL_SURFACE:
+        return name
+    # What leaves F open need not leave E open: six independent equations determine it.
+    return Degeneracy.FIVE_MATCHES if 9 - cost.nullity <= 5 else None
 
 
 def nearly_planar(eigenvalues: Floats) -> Bools:

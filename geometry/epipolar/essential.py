@@ -12,83 +12,97 @@ from itertools import combinations
 import numpy as np
 from numpy.typing import ArrayLike
 
-from geometry.core.cameras import homogeneous, project
-from geometry.core.errors import InputError
-from geometry.core.matches import as_matches
-from geometry.core.rotations import pose_from
-from geometry.epipolar.degeneracy import name_degeneracy, nearly_planar
+from geometry.core.lenses import Lens, lens_note
+from geometry.epipolar.degeneracy import pose_degeneracy
 from geometry.epipolar.design import AlgebraicCost, factor_designs
-from geometry.epipolar.distances import sampson_distances
-from geometry.epipolar.inliers import essential_inliers
-from geometry.epipolar.pairs import NormalisedPairs, with_unit_norm
+from geometry.epipolar.pose_search import Poses, Views, search
 from geometry.epipolar.poses import descend_pose, essential_of, in_front, poses_of
-from geometry.epipolar.results import Answer, Degeneracy, Essential, Proof
+from geometry.epipolar.relative_pose import calibrated_views, pose_fields, sampled_inliers
+from geometry.epipolar.results import Answer, Degeneracy, Essential, Proof, sentences
 from geometry.epipolar.tolerances import SMALL_MATRIX_ERROR, closes
-from moments.support.arrays import EPSILON, Floats, as_floats
+from moments.support.arrays import Floats
 
-_LEAST_MATCHES = 5
+# The optimum is disowned if more than this share of the points lie clearly behind a camera,
+_MANY_BEHIND = 0.1
+# or if, beyond what the noise allows, it has this many times the Sampson error of the best pose,
+_MUCH_WORSE = 4.0
+# or is worse than a pose this many radians away.
+_ELSEWHERE = np.radians(5)
 
 
 def estimate_essential(
     x1: ArrayLike,
     x2: ArrayLike,
-    K1: ArrayLike,
-    K2: ArrayLike | None = None,
+    K1: ArrayLike | Lens,
+    K2: ArrayLike | Lens | None = None,
     *,
     threshold: float | None = None,
 ) -> Essential:
     """The essential matrix of least algebraic error with a proof that none is better, and its pose.
 
+    On planes and through long lenses that matrix can be far from the truth. For a pose, call
+    `estimate_relative_pose`, whose arguments these are.
+
     Args:
-        x1, x2: Five or more matched pixels, (N, 2), free of lens distortion.
-        K1, K2: The cameras' 3×3 intrinsic matrices. K2 is K1 by default.
-        threshold: As in `estimate_fundamental`.
+        x1, x2: Five or more matched pixels, (N, 2).
+        K1, K2: Each camera's 3×3 matrix or `Lens`. K2 is K1 by default.
+        threshold: If the matches hold outliers, the Sampson distance in pixels within which RANSAC keeps one.
+
+    Returns:
+        `E`, `R` and `t`, with the algebraic `cost` and its `bound`. Where another pose explains the pixels much
+        better, or many points lie behind a camera, `message` says so and `unique` is False.
+
+    Example:
+        >>> import geometry
+        >>> scene = geometry.simulate.scene(model="PINHOLE")
+        >>> pixels = scene.tracks.to_dense()
+        >>> geometry.estimate_essential(pixels[:, 0], pixels[:, 1], scene.K[0]).certified
+        True
     """
-    x1, x2 = as_matches(x1, x2, minimum=_LEAST_MATCHES)
-    K = np.array([_as_intrinsics(K1, "K1"), _as_intrinsics(K1 if K2 is None else K2, "K2")])
-    inverses = np.linalg.inv(K)
-    q1, q2 = project(inverses[0], x1), project(inverses[1], x2)
-    inliers = np.ones(len(x1), dtype=bool)
+    views, K, usable = calibrated_views(x1, x2, K1, K2, threshold)
+    inliers, ahead = usable.copy(), usable.copy()
     if threshold is not None:
-        inliers = essential_inliers(q1, q2, float(np.abs(K[:, [0, 1], [0, 1]]).mean()), threshold)
-    rays = homogeneous(np.array([q1, q2]))
-    answer = _solve(rays[:, inliers])
-    pose = _frontmost(answer.solutions[0], rays[:, inliers])
-    E = essential_of(pose)
-    F = with_unit_norm(inverses[1].T @ E @ inverses[0])[0]
+        inliers[usable] = sampled_inliers(views, threshold)
+    chosen = views.take(inliers[usable])
+    answer = _solve(chosen)
+    pose = _frontmost(answer.solutions[0], chosen.rays)
+    doubt = _doubt(chosen, pose) if answer.degeneracy in (None, Degeneracy.NEARLY_PLANAR) else ""
+    if doubt:
+        answer, doubt = answer._replace(unique=False), f"{doubt}: use estimate_relative_pose."
+    ahead[usable] = in_front(pose, views.rays)
     return Essential(
-        E=E,
-        R=pose[:, :3],
-        t=pose[:, 3],
+        **pose_fields(pose, K),
         **answer.figures(),
-        pixel_error=float(np.sqrt(np.mean(sampson_distances(F, x1[inliers], x2[inliers]) ** 2))),
+        pixel_error=float(np.sqrt(chosen.matches.squared_distances(essential_of(pose)[None]).mean())),
         inliers=inliers,
-        in_front=in_front(pose, rays) & inliers,
-        F=F,
-        cameras=K @ np.array([pose_from(np.eye(3), np.zeros(3)), pose]),
-        message=answer.message(int(inliers.sum()), len(inliers)),
+        in_front=ahead & inliers,
+        message=sentences(doubt, answer.message(int(inliers.sum()), len(inliers)), lens_note(K1, K2)),
     )
 
 
-def _as_intrinsics(value: ArrayLike, name: str) -> Floats:
-    K = as_floats(value, name)
-    if K.shape != (3, 3):
-        raise InputError(f"{name} must have shape (3, 3), not {K.shape}")
-    if np.abs(K[2, :2]).max() > 1e3 * EPSILON * abs(K[2, 2]) or np.linalg.matrix_rank(K) < 3:
-        raise InputError(
-            f"{name} must be invertible, as [[fx, s, cx], [0, fy, cy], [0, 0, 1]], but is {K.tolist()}: "
-            "if the principal point is in its last row, transpose it"
-        )
-    return K / K[2, 2]
+def _doubt(views: Views, pose: Floats) -> str:
+    """What the errors in pixels say against the algebraic optimum."""
+    E = essential_of(pose)[None]
+    found = search(views, E)
+    margin = found.noise.margin(5)
+    ours, least = Poses.of(views, E, margin), found.noise.cost
+    elsewhere = found.poses.angles_from(pose[:, :3], pose[:, 3])[0] > _ELSEWHERE
+    if ours.costs[0] > (1.0 if elsewhere else _MUCH_WORSE) * least + margin:
+        errors = np.sqrt(np.array([least, ours.costs[0]]) / views.matches.size)
+        return "Another pose explains the pixels better, to {:.3g} px against {:.3g} px".format(*errors)
+    if np.mean(ours.charges >= found.noise.excess(1)) > _MANY_BEHIND:
+        return f"This pose puts {np.sum(~ours.in_front)} of {views.matches.size} points behind a camera"
+    if elsewhere or found.degeneracy:
+        return "Other poses explain the pixels as well as this one, to within the noise"
+    return ""
 
 
-def _solve(rays: Floats) -> Answer:
-    """The optimum for (2, N, 3) rays."""
-    q1, q2 = np.ascontiguousarray(rays[..., :2])
+def _solve(views: Views) -> Answer:
+    rays, (q1, q2) = views.rays, np.ascontiguousarray(views.matches.points[..., :2])
     cost = factor_designs(q1, q2, np.array([0, len(q1)], dtype=np.int64)).of_pair(0)
     polish = partial(_polish, cost, rays)
     point, value = polish(_starts(cost))
-    degeneracy = _degeneracy(q1, q2)
+    degeneracy = pose_degeneracy(q1, q2)
     ambiguous = degeneracy not in (None, Degeneracy.NEARLY_PLANAR)
     answer = Answer(point[None], value, cost.eigenvalue_bound, Proof.EIGENVALUE, True)
     # With six or seven matches only the relaxation can tell whether an exact fit is the only one.
@@ -117,16 +131,3 @@ def _polish(cost: AlgebraicCost, rays: Floats, starts: Floats) -> tuple[Floats, 
 
 def _frontmost(E: Floats, rays: Floats) -> Floats:
     return max(poses_of(E.reshape(3, 3)), key=lambda pose: in_front(pose, rays).sum())
-
-
-def _degeneracy(q1: Floats, q2: Floats) -> Degeneracy | None:
-    # Normalised, so that a narrow field of view is not taken for a degeneracy.
-    pair = NormalisedPairs.of([(q1, q2)])
-    cost = factor_designs(pair.q1, pair.q2, pair.offsets).of_pair(0)
-    if cost.nullity < 3:
-        return Degeneracy.NEARLY_PLANAR if nearly_planar(cost.eigenvalues[None])[0] else None
-    name = name_degeneracy(cost, pair.count_distinct(0), least_distinct=_LEAST_MATCHES)
-    if name is not Degeneracy.CRITICAL_SURFACE:
-        return name
-    # What leaves F open need not leave E open: six independent equations determine it.
-    return Degeneracy.FIVE_MATCHES if 9 - cost.nullity <= _LEAST_MATCHES else None

@@ -6,7 +6,7 @@ from geometry.core.rotations import cross_matrix, pose_from, rotation_from_vecto
 from moments.local.least_squares import least_squares
 from moments.support.arrays import Bools, Floats
 
-_QUARTER_TURN = np.array([[0.0, -1.0, 0.0], [1.0, 0.0, 0.0], [0.0, 0.0, 1.0]])
+QUARTER_TURN = np.array([[0.0, -1.0, 0.0], [1.0, 0.0, 0.0], [0.0, 0.0, 1.0]])
 _GENERATORS = cross_matrix(np.eye(3))
 
 
@@ -18,7 +18,7 @@ def poses_of(E: Floats) -> list[Floats]:
     """The four poses of the essential matrix nearest to ±E."""
     U, _, Vt = np.linalg.svd(E)
     sign = np.sign(np.linalg.det(U @ Vt))
-    turns = (_QUARTER_TURN, _QUARTER_TURN.T)
+    turns = (QUARTER_TURN, QUARTER_TURN.T)
     return [pose_from(sign * U @ turn @ Vt, way * U[:, 2]) for turn in turns for way in (1, -1)]
 
 

@@ -30,6 +30,10 @@ class Degeneracy(StrEnum):
     FIVE_MATCHES = "five_matches"
     NEARLY_PLANAR = "nearly_planar"
     UNUSABLE = "unusable"
+    PLANAR = "planar"
+    PURE_ROTATION = "pure_rotation"
+    SHORT_BASELINE = "short_baseline"
+    AMBIGUOUS = "ambiguous"
 
 
 _EXPLANATIONS = {
@@ -52,7 +56,24 @@ _EXPLANATIONS = {
         "The parallax is little more than the noise (a nearly planar scene or nearly pure rotation), so the "
         "epipoles of even the optimal matrix are unreliable."
     ),
+    Degeneracy.PLANAR: (
+        "The points are planar to within the noise. A plane has two poses, and only the points that one of them "
+        "puts behind a camera tell them apart: see `alternatives`."
+    ),
+    Degeneracy.PURE_ROTATION: "A pure rotation explains the matches to within the noise, so t means nothing.",
+    Degeneracy.SHORT_BASELINE: (
+        "The baseline is too short for the noise: the parallax is only a few times the errors, so t and the "
+        "depths are unreliable."
+    ),
+    Degeneracy.AMBIGUOUS: (
+        "Other poses fit to within the noise: those in `alternatives`, or, if there are none, poses 10° from this "
+        "one. More matches, spread more widely, would choose."
+    ),
 }
+
+
+def sentences(*parts: str) -> str:
+    return " ".join(part for part in parts if part)
 
 
 class Answer(NamedTuple):
@@ -79,21 +100,19 @@ class Answer(NamedTuple):
 
     def message(self, inliers: int, matches: int, method: str = "auto") -> str:
         """What a user should know beyond the figures; usually nothing."""
-        sentences = [_EXPLANATIONS[self.degeneracy]] if self.degeneracy else []
+        said = [_EXPLANATIONS[self.degeneracy]] if self.degeneracy else []
         if self.proof is Proof.NONE and method == "eight_point":
-            sentences.append("The eight-point estimate is not proved optimal: use the method 'auto'.")
+            said.append("The eight-point estimate is not proved optimal: use the method 'auto'.")
         elif self.proof is Proof.NONE:
-            sentences.append("No proof closed the gap: the least cost lies between the bound and the cost.")
+            said.append("No proof closed the gap: the least cost lies between the bound and the cost.")
         if inliers < matches:
-            sentences.append(
-                f"The bound covers the {inliers} inliers of {matches} matches, not their choice."
-            )
-        return " ".join(sentences)
+            said.append(f"The bound covers the {inliers} inliers of {matches} matches, not their choice.")
+        return sentences(*said)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class EpipolarEstimate(Result):
-    """An epipolar geometry, and how far from the least algebraic error it is proved to be."""
+    """An epipolar geometry, and how far from the least cost it is proved to be."""
 
     F: Floats
     """In pixels: x2ᵀ F x1 = 0, ‖F‖ = 1, det F = 0, and the first of its largest entries is positive."""
@@ -134,3 +153,21 @@ class Essential(EpipolarEstimate):
     """The inliers whose rays pass closest in front of both cameras."""
     cameras: Floats = field(repr=False)
     """K1 [I | 0] and K2 [R | t], for `triangulate`."""
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class RivalPose(Result):
+    """Another local minimum of the Sampson error, over the same inliers."""
+
+    R: Floats
+    t: Floats
+    cost: float
+    in_front: Bools
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class RelativePose(Essential):
+    """A pose X₂ = R X₁ + t with ‖t‖ = 1. `cost` is the sum of the inliers' squared Sampson distances, in pixels."""
+
+    alternatives: tuple[RivalPose, ...]
+    """The other poses that fit to within the noise, and a plane's second pose; the best first."""

@@ -17,7 +17,6 @@ from geometry.adjustment.two_view import Reprojection
 from geometry.core.cameras import homogeneous, project
 from geometry.epipolar.distances import sampson_distances
 from geometry.epipolar.pairs import nearest_of_rank_two
-from geometry.epipolar.refinement import PixelError, retract
 from moments.local.differences import difference_jacobian
 from tests.geometry_tests.two_view_cases import (
     SIDEWAYS_F,
@@ -44,12 +43,20 @@ def line_distances(F, x1, x2):
 
 
 @pytest.mark.parametrize("symmetric", [False, True])
-def test_the_refinements_jacobian_matches_differences(symmetric):
-    random = np.random.default_rng(0)
-    error = PixelError(*homogeneous(random.normal(size=(2, 12, 2))), np.array([0.01, 0.03]), symmetric)
-    for F in (nearest_of_rank_two(random.normal(size=(3, 3))), SIDEWAYS_F):
-        differences = difference_jacobian(lambda step, F=F: error.residuals(retract(F, step)), np.zeros(7))
-        np.testing.assert_allclose(error.jacobian(F), differences, rtol=1e-5, atol=1e-5)
+def test_the_refinement_ends_where_a_general_solver_does(symmetric):
+    x1, x2 = seen(general_points(12), (-1, 0.2, 0.1))
+    x2 = 3 * x2 + np.random.default_rng(0).normal(size=x2.shape)
+    q1, q2 = homogeneous(x1), homogeneous(x2)
+    found = refine_fundamental(
+        estimate_fundamental(x1, x2).F, x1, x2, cost="epipolar" if symmetric else "sampson"
+    )
+
+    def residuals(step):
+        F = nearest_of_rank_two(found.F * (1 + step.reshape(3, 3)))
+        a1, a2 = (np.square(lines[:, :2]).sum(axis=1) for lines in (q2 @ F, q1 @ F.T))
+        return (q2 @ F * q1).sum(axis=1) * np.sqrt(1 / a1 + 1 / a2 if symmetric else 1 / (a1 + a2))
+
+    assert 2 * least_squares(residuals, np.zeros(9)).cost == pytest.approx(found.cost, rel=1e-7)
 
 
 @pytest.mark.parametrize("t", TRANSLATIONS)
