@@ -8,6 +8,7 @@ from .adjustment.wand import calibrate_wand as calibrate_wand
 from .core.errors import DegenerateError as DegenerateError
 from .core.errors import InputError as InputError
 from .core.lenses import Lens as Lens
+from .core.pose_graph import PoseGraph as PoseGraph
 from .core.scene import Rigs as Rigs
 from .core.scene import Scene as Scene
 from .core.tracks import Tracks as Tracks
@@ -23,6 +24,12 @@ from .estimators.known_rotations import solve_known_rotations as solve_known_rot
 from .estimators.resection import estimate_camera as estimate_camera
 from .estimators.triangulation import PointStatus as PointStatus
 from .estimators.triangulation import triangulate as triangulate
+from .graphs.poses import PoseGraphSolution as PoseGraphSolution
+from .graphs.poses import solve_pose_graph as solve_pose_graph
+from .graphs.rotations import AveragedRotations as AveragedRotations
+from .graphs.rotations import average_rotations as average_rotations
+from .io.g2o import read_pose_graph as read_pose_graph
+from .io.g2o import write_pose_graph as write_pose_graph
 from .io.matches import read_matches as read_matches
 from .io.points import write_points as write_points
 from .io.scenes import read_scene as read_scene

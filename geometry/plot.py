@@ -17,6 +17,7 @@ from geometry.core.cameras import as_cameras, centres, homogeneous
 from geometry.core.errors import InputError
 from geometry.core.matches import as_matches
 from geometry.core.scene import Scene
+from geometry.plot_trajectories import as_panels, draw_panels
 from moments.support.arrays import Bools, Floats, as_floats
 from moments.support.errors import require
 from moments.support.files import PathLike, replacing
@@ -25,7 +26,7 @@ from moments.support.results import Result
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-__all__ = ["convergence", "epipolar_lines", "reconstruction", "residuals"]
+__all__ = ["convergence", "epipolar_lines", "reconstruction", "residuals", "trajectory"]
 
 # More marks than this only make a slow blot, so larger sets are thinned evenly.
 _MOST_MARKS = 50_000
@@ -145,6 +146,14 @@ def convergence(costs: Any, *, path: PathLike | None = None) -> "Figure":
         axes.locator_params(axis="x", integer=True)
     if len(histories) > 1:
         left.legend()
+    return _finish(figure, path)
+
+
+def trajectory(*graphs: Result, path: PathLike | None = None) -> "Figure":
+    """Pose graphs and their solutions, side by side: `trajectory(graph, solution)` is before and after."""
+    panels = as_panels(graphs)
+    figure = _figure(path, (5.5 * len(panels), 5.2))
+    draw_panels(figure, panels)
     return _finish(figure, path)
 
 

@@ -33,7 +33,7 @@ def vector_from_rotation(rotations: Floats) -> Floats:
 def nearest_rotation(matrices: Floats) -> Floats:
     """The rotations closest to the matrices in the Frobenius norm."""
     left, _, right = np.linalg.svd(matrices)
-    left[..., 2] *= np.linalg.det(left @ right)[..., None]
+    left[..., -1] *= np.linalg.det(left @ right)[..., None]
     return left @ right
 
 

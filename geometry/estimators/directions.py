@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from geometry.core.cameras import as_cameras
 from geometry.core.errors import InputError
-from geometry.core.tracks import as_indices
+from geometry.core.graphs import as_pairs
 from geometry.estimators.options import as_options
 from geometry.estimators.placement import Placement, place
 from geometry.ratios.network import Network
@@ -65,7 +65,5 @@ def _as_edges(pairs: ArrayLike, directions: ArrayLike) -> tuple[Ints, Ints, Floa
             "pairs and directions must have shapes (M, 2) and (M, 3) with M ≥ 1, "
             f"not {ends.shape} and {along.shape}"
         )
-    tail, head = as_indices(ends[:, 0], "pairs"), as_indices(ends[:, 1], "pairs")
-    if (tail == head).any():
-        raise InputError(f"pairs joins a view to itself in row {(tail == head).argmax()}: remove it")
+    tail, head = as_pairs(ends).T
     return tail, head, along

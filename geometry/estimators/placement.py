@@ -6,16 +6,15 @@ from typing import Any
 import numpy as np
 
 from geometry.core.errors import DegenerateError
+from geometry.core.graphs import check_connected
 from geometry.estimators.options import Options
 from geometry.ratios.linf import spread, without_outliers
-from geometry.ratios.network import Network, components
+from geometry.ratios.network import Network
 from geometry.ratios.network_solvers import minimise_network
 from geometry.ratios.rigidity import is_rigid
 from geometry.ratios.sequences import Answer
 from moments.support.arrays import Bools, Floats, Ints
 from moments.support.results import Result
-
-_VIEWS_NAMED = 8
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -70,9 +69,8 @@ def place(network: Network, options: Options, zoom: float = 1.0) -> tuple[Floats
 def _determined_part(network: Network, kept: Bools) -> tuple[Network, Ints, Bools]:
     """The connected network of the kept edges, and which nodes and edges it has."""
     tail, head = network.tail, network.head
-    _check_connected(
-        tail[kept], head[kept], network.nodes, "" if kept.all() else " once the outliers are dropped"
-    )
+    when = "" if kept.all() else " once the outliers are dropped"
+    check_connected(tail[kept], head[kept], np.unique(tail[kept]), when=when)
     viewpoints = np.bincount(
         np.unique(head[kept] * network.cameras + tail[kept]) // network.cameras, minlength=network.nodes
     )
@@ -80,17 +78,3 @@ def _determined_part(network: Network, kept: Bools) -> tuple[Network, Ints, Bool
     if not used.any():
         raise DegenerateError("nothing ties two views together: give points that two or more views see")
     return *network.part(used), used
-
-
-def _check_connected(tail: Ints, head: Ints, nodes: int, when: str) -> None:
-    labels, views = components(tail, head, nodes), np.unique(tail)
-    parts = np.unique(labels[views])
-    if len(parts) > 1:
-        groups = [views[labels[views] == part].tolist() for part in parts[:_VIEWS_NAMED]]
-        listed = "; ".join(
-            ", ".join(map(str, g[:_VIEWS_NAMED])) + ", …" * (len(g) > _VIEWS_NAMED) for g in groups
-        )
-        raise DegenerateError(
-            f"the view graph is disconnected{when}: its {len(parts)} components (views {listed}) "
-            "share nothing, so their relative position is undetermined. Solve each on its own"
-        )

@@ -10,7 +10,6 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from moments.support.arrays import Bools, Floats, Ints
 
@@ -57,12 +56,6 @@ class Network:
         tail, head = np.split(ends, 2)
         cameras = int(np.searchsorted(nodes, self.cameras))
         return Network(self.rows[edges], self.offsets[edges], tail, head, cameras, len(nodes)), nodes
-
-
-def components(tail: Ints, head: Ints, nodes: int) -> Ints:
-    """The label of each node's connected component."""
-    graph = sparse.coo_array((np.ones(len(tail)), (tail, head)), shape=(nodes, nodes))
-    return connected_components(graph, directed=False)[1]
 
 
 def block_diagonal(blocks: Floats) -> sparse.bsr_array:

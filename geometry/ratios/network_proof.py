@@ -15,8 +15,9 @@ is made on a part of it. Dropping edges only lowers the cost.
 
 import numpy as np
 
+from geometry.core.graphs import components
 from geometry.ratios.laplacian import Laplacian
-from geometry.ratios.network import Network, components
+from geometry.ratios.network import Network
 from geometry.ratios.problem import Norm
 from geometry.ratios.sequences import residuals, solve_program, support_of
 from geometry.ratios.tolerances import BALANCINGS, FACE_REDUCTIONS, PROOF_DEPTH, ROUNDING, SUPPORT_CUTS

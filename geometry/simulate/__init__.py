@@ -1,7 +1,8 @@
 """Simulated data with known answers, for tests, benchmarks and experiments."""
 
+from geometry.simulate.pose_graph import pose_graph
 from geometry.simulate.scene import disturbed, scene
 from geometry.simulate.two_view import two_views
 from geometry.simulate.wand import wand
 
-__all__ = ["disturbed", "scene", "two_views", "wand"]
+__all__ = ["disturbed", "pose_graph", "scene", "two_views", "wand"]

@@ -31,6 +31,10 @@ def write_points(path, new):
     geometry.write_points((NEW if new else OLD).points, path)
 
 
+def write_pose_graph(path, new):
+    geometry.write_pose_graph(simulate.pose_graph(3 + new)[0], path)
+
+
 def write_picture(path, new):
     geometry.plot.residuals(np.eye(2) * (1 + new), path=path)
 
@@ -48,6 +52,8 @@ WRITERS = {format: scene_writer(format) for format in SCENES} | {
     "scene.bal.gz": scene_writer(None),
     "points.ply": write_points,
     "points.csv": write_points,
+    "graph.g2o": write_pose_graph,
+    "graph.g2o.xz": write_pose_graph,
     "errors.jpg": write_picture,
     "proof.json": write_certificate,
     "relaxation.dat-s": write_relaxation,

@@ -1,0 +1,57 @@
+"""LDLᵀ of a sparse symmetric matrix, without pivoting: by QDLDL, or by LAPACK if the matrix is nearly full."""
+
+import numpy as np
+import qdldl
+from scipy import linalg, sparse
+
+from geometry.graphs.tolerances import RIDGE
+from moments.support.arrays import Floats, Ints
+
+# A matrix with this share of its entries fills in, and LAPACK is then many times faster.
+_DENSE_SHARE = 0.02
+_DENSE_ORDERS = range(150, 15_000)
+
+
+class Factor:
+    """Only the lower triangle of the matrix is read. LinAlgError says that it is seen not to be definite."""
+
+    def __init__(self, matrix: sparse.csr_array) -> None:
+        self.order = order = matrix.shape[0]
+        self._cholesky = None
+        if order in _DENSE_ORDERS and matrix.nnz > _DENSE_SHARE * order**2:
+            self._cholesky = linalg.cholesky(
+                matrix.toarray(), lower=True, overwrite_a=True, check_finite=False
+            )
+            return
+        try:
+            self._solver = qdldl.Solver(sparse.csc_matrix(matrix.T))
+        except RuntimeError as error:
+            raise np.linalg.LinAlgError(str(error)) from None
+
+    @classmethod
+    def of_semidefinite(cls, matrix: sparse.csr_array) -> "Factor":
+        """For a matrix that would be definite but for rounding. Its diagonal is raised a little."""
+        ridge = RIDGE
+        while True:
+            raised = matrix.copy()
+            raised.setdiag((1 + ridge) * matrix.diagonal())
+            try:
+                return cls(raised)
+            except np.linalg.LinAlgError:
+                if ridge > 1:
+                    raise
+                ridge *= 1e3
+
+    def solve(self, right: Floats) -> Floats:
+        """`right` may have any shape that holds the matrix's rows first, and then its own columns."""
+        columns = right.reshape(self.order, -1)
+        if self._cholesky is not None:
+            return linalg.cho_solve((self._cholesky, True), columns, check_finite=False).reshape(right.shape)
+        return np.column_stack([self._solver.solve(column) for column in columns.T]).reshape(right.shape)
+
+    def parts(self) -> tuple[sparse.csc_array, Floats, Ints]:
+        """L, D and p, with matrix[p][:, p] ≈ L diag(D) Lᵀ. L holds its diagonal. D may have any signs."""
+        if self._cholesky is not None:
+            return sparse.csc_array(self._cholesky), np.ones(self.order), np.arange(self.order)
+        below, D, p = self._solver.factors()
+        return sparse.csc_array(below) + sparse.eye_array(self.order, format="csc"), D, p

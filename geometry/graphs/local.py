@@ -1,0 +1,170 @@
+"""A local minimum: the chordal start, then Newton's method on the manifold, by conjugate gradients.
+
+At X, half the Hessian takes a tangent V to the tangent part of (M − Λ)V. The translations are a linear
+problem once the rotations are known, and are solved afresh after each step.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from geometry.core.rotations import cross_matrix, nearest_rotation
+from geometry.graphs.factor import Factor
+from geometry.graphs.problem import Problem, symmetric
+from geometry.graphs.tolerances import CONJUGATE_GRADIENT_STEPS, CONVERGED, NEWTON_STEPS, STALE_AFTER
+from moments.support.arrays import Floats
+
+Operator = Callable[[Floats], Floats]
+
+_GENERATORS = {2: np.array([[[0.0, -1.0], [1.0, 0.0]]]), 3: cross_matrix(np.eye(3))}
+_HALVINGS = 20
+# Conjugate gradients cut the residual by at least this, and by more as the gradient falls.
+_LOOSEST_SOLVE, _TIGHTEST_SOLVE = 0.1, 1e-4
+
+
+class LocalSolver:
+    """It keeps the factorisations that several descents on one problem can share."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.steps = 0
+
+    def chordal_start(self) -> Floats:
+        """The least-squares matrices for the rotations' part of the cost, each made a rotation."""
+        problem, anchor = self.problem, self.problem.graph.anchor
+        turning = problem.rotations_only()
+        Y = np.zeros((problem.graph.nodes, problem.d, problem.d))
+        Y[anchor] = np.eye(problem.d)
+        factor = Factor.of_semidefinite(turning.M) if problem.has_translations else self._whole
+        Y -= factor.solve(turning.forces(turning.residuals(Y)))
+        Y[anchor] = np.eye(problem.d)
+        return self.from_rotations(nearest_rotation(Y))
+
+    def from_rotations(self, Y: Floats) -> Floats:
+        """The point with these rotations, turned to put the anchor at I, and the best translations."""
+        X = np.zeros((len(Y), self.problem.A.shape[1], self.problem.d))
+        X[:, : self.problem.d] = Y @ Y[self.problem.graph.anchor].T
+        return self.feasible(X)
+
+    def feasible(self, X: Floats) -> Floats:
+        """X, changed in place: orthonormal rows by Gram-Schmidt, and the best translations for them."""
+        problem, d, anchor = self.problem, self.problem.d, self.problem.graph.anchor
+        for row in range(d):
+            for earlier in range(row):
+                X[:, row] -= np.einsum("nk,nk->n", X[:, row], X[:, earlier])[:, None] * X[:, earlier]
+            X[:, row] /= np.sqrt(np.einsum("nk,nk->n", X[:, row], X[:, row]))[:, None]
+        X[anchor] = 0
+        X[anchor, :d, :d] = np.eye(d)
+        if problem.has_translations:
+            pulls = problem.weights[:, d:] * problem.residuals(X)[:, d]
+            X[:, d] -= self._translations.solve(problem.graph.sum_at_nodes(-pulls, pulls))
+            X[anchor, d] = 0
+        return X
+
+    def descend(self, X: Floats) -> Floats:
+        problem, cost = self.problem, self.problem.cost(X)
+        gauss_newton = None
+        for _ in range(NEWTON_STEPS):
+            if problem.has_translations and X.shape[2] == problem.d:
+                # M⁻¹ lets the map shear, and so misjudges large loops: it needs hundreds of iterations there.
+                gauss_newton = gauss_newton or _gauss_newton(problem, X)
+            step, promised, iterations = self._newton_step(X, cost, gauss_newton)
+            if not promised > CONVERGED * cost + problem.allowed_gap(0.0) * CONVERGED**0.5:
+                break
+            moved = self.lower_along(X, step, cost)
+            if moved is None:
+                break
+            X, cost = moved
+            self.steps += 1
+            if iterations > STALE_AFTER:
+                gauss_newton = None
+        return X
+
+    def lower_along(self, X: Floats, step: Floats, cost: float) -> tuple[Floats, float] | None:
+        """The first of step, step/2, … that lowers the cost: the new point and its cost."""
+        for halving in range(_HALVINGS):
+            trial = self.feasible(X + step / 2**halving)
+            if (trial_cost := self.problem.cost(trial)) < cost:
+                return trial, trial_cost
+        return None
+
+    def _newton_step(self, X: Floats, cost: float, gauss_newton: Factor | None) -> tuple[Floats, float, int]:
+        problem, d = self.problem, self.problem.d
+        forces = problem.forces(problem.residuals(X))
+        multipliers = problem.multipliers(X, forces)
+        transposed = np.ascontiguousarray(X[:, :d].swapaxes(1, 2))
+
+        def tangent(V: Floats) -> Floats:
+            V[:, :d] -= symmetric(V[:, :d] @ transposed) @ X[:, :d]
+            V[problem.graph.anchor] = 0
+            return V
+
+        def hessian(V: Floats) -> Floats:
+            image = (problem.M @ V.reshape(-1, V.shape[2])).reshape(V.shape)
+            image[:, :d] -= multipliers @ V[:, :d]
+            return tangent(image)
+
+        def precondition(V: Floats) -> Floats:
+            if gauss_newton is None:
+                return tangent(self._whole.solve(V))
+            motions = _motions(d).reshape(-1, (d + 1) * d)
+            amounts = gauss_newton.solve((V @ transposed).reshape(len(V), -1) @ motions.T)
+            return (amounts @ motions).reshape(V.shape) @ X[:, :d]
+
+        return _conjugate_gradients(hessian, precondition, -tangent(forces), cost)
+
+    @cached_property
+    def _whole(self) -> Factor:
+        return Factor.of_semidefinite(self.problem.M)
+
+    @cached_property
+    def _translations(self) -> Factor:
+        return Factor.of_semidefinite(self.problem.graph.laplacian(self.problem.weights[:, -1]))
+
+
+def _motions(d: int) -> Floats:
+    """The matrices G for which the G Yᵢ are a basis of a pose's motions, in its own frame."""
+    turns = len(_GENERATORS[d])
+    motions = np.zeros((turns + d, d + 1, d))
+    motions[:turns, :d], motions[turns:, d] = _GENERATORS[d], np.eye(d)
+    return motions
+
+
+def _gauss_newton(problem: Problem, X: Floats) -> Factor:
+    """M on the poses' motions. In each pose's own frame it changes little from one step to the next."""
+    graph, d, motions = problem.graph, problem.d, _motions(problem.d)
+    size = len(motions)
+    # ⟨Gₐ Yⱼ, B G_c Yᵢ⟩ is bilinear in the block B and in YⱼYᵢᵀ.
+    pairing = np.einsum("apk,cql->pqklac", motions, motions)
+    diagonal, head_by_tail = problem.blocks
+    relative = X[graph.head, :d] @ X[graph.tail, :d].swapaxes(1, 2)
+    own = diagonal.reshape(graph.nodes, -1) @ np.einsum("pqkkac->pqac", pairing).reshape(-1, size * size)
+    left = (motions.swapaxes(1, 2).reshape(-1, d + 1) @ head_by_tail).reshape(len(relative), size, d, d + 1)
+    turned = left.swapaxes(2, 3).reshape(len(relative), -1, d) @ relative
+    shared = turned.reshape(-1, (d + 1) * d) @ motions.reshape(size, -1).T
+    return Factor.of_semidefinite(graph.matrix(own.reshape(-1, size, size), shared.reshape(-1, size, size)))
+
+
+def _conjugate_gradients(
+    hessian: Operator, precondition: Operator, residual: Floats, cost: float
+) -> tuple[Floats, float, int]:
+    """A truncated Newton step, the size of the gradient as a gain in cost, and the iterations taken."""
+    step, direction = np.zeros_like(residual), precondition(residual)
+    size = first = float(np.vdot(residual, direction))
+    if not first > CONVERGED * cost:
+        return step, first, 0
+    enough = first * np.clip(first / cost, _TIGHTEST_SOLVE**2, _LOOSEST_SOLVE**2)
+    for iteration in range(CONJUGATE_GRADIENT_STEPS):
+        image = hessian(direction)
+        curvature = np.vdot(direction, image)
+        if not curvature > 0:
+            return step + direction, first, iteration
+        step += size / curvature * direction
+        residual = residual - size / curvature * image
+        preconditioned = precondition(residual)
+        size, previous = float(np.vdot(residual, preconditioned)), size
+        if size <= enough:
+            break
+        direction = preconditioned + size / previous * direction
+    return step, first, iteration + 1

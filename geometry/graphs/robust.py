@@ -1,0 +1,93 @@
+"""Telling the wrong relative rotations from the right ones. This only chooses: it proves nothing.
+
+A pair that closes no triangle is trusted less at first. Reweighted least squares then follows the
+Geman-McClure loss while its scale shrinks to the threshold (graduated non-convexity).
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import minimum_spanning_tree
+
+from geometry.core.rotations import nearest_rotation
+from geometry.graphs.factor import Factor
+from geometry.graphs.local import LocalSolver
+from geometry.graphs.problem import Graph, Problem
+from moments.support.arrays import Bools, Floats
+
+# The third views that are tried for each pair.
+_TRIANGLES = 40
+# The share of its weight that a pair starts with if it closes no triangle.
+_LEAST_TRUST = 1e-4
+_SHRINK = 1.4
+_ROUNDS_AT_THE_END = 8
+# Keeps the weighted graph connected in floating point.
+_LEAST_WEIGHT = 1e-10
+
+
+def angles(problem: Problem, rotations: Floats) -> Floats:
+    """Each pair's error in radians."""
+    return _angle(np.linalg.norm(problem.residuals(rotations), axis=(1, 2)))
+
+
+def robust_rotations(problem: Problem, threshold: float) -> Floats:
+    """Rotations that fit most of the weight to within about `threshold` radians."""
+    weights = problem.weights[:, 0]
+    trusted = weights * np.maximum(_closed_share(problem, threshold) ** 2, _LEAST_TRUST)
+    rotations = LocalSolver(replace(problem, weights=np.outer(trusted, np.ones(problem.d)))).chordal_start()
+    scale = angles(problem, rotations).max()
+    while scale > threshold:
+        rotations = _reweighted_step(problem, rotations, trusted, scale)
+        scale /= _SHRINK
+    for _ in range(_ROUNDS_AT_THE_END):
+        rotations = _reweighted_step(problem, rotations, weights, threshold)
+    return rotations
+
+
+def agreeing(graph: Graph, errors: Floats, threshold: float) -> Bools:
+    """The pairs within the threshold, and the best of the others where the graph would fall apart."""
+    order = np.argsort(errors, kind="stable")
+    low, high = np.minimum(graph.tail, graph.head)[order], np.maximum(graph.tail, graph.head)[order]
+    places = np.unique(low * graph.nodes + high, return_index=True)[1]
+    ranks = sparse.csr_matrix((places + 1.0, (low[places], high[places])), (graph.nodes, graph.nodes))
+    kept = errors <= threshold
+    kept[order[minimum_spanning_tree(ranks).data.astype(np.int64) - 1]] = True
+    return kept
+
+
+def _angle(chord: Floats) -> Floats:
+    return 2 * np.arcsin(np.minimum(chord / np.sqrt(8), 1))
+
+
+def _reweighted_step(problem: Problem, rotations: Floats, weights: Floats, scale: float) -> Floats:
+    """In the world's frame the Gauss-Newton matrix is nearly the graph's Laplacian, for each axis."""
+    graph = problem.graph
+    weights = weights * np.maximum((1 + (angles(problem, rotations) / scale) ** 2) ** -2, _LEAST_WEIGHT)
+    misfits = rotations[graph.head].swapaxes(1, 2) @ problem.A @ rotations[graph.tail]
+    pulls = weights[:, None, None] * (misfits - misfits.swapaxes(1, 2)) / 2
+    torques = graph.sum_at_nodes(-pulls, pulls)
+    torques[graph.anchor] = 0
+    turns = Factor.of_semidefinite(graph.laplacian(weights)).solve(torques)
+    return nearest_rotation(rotations + rotations @ turns)
+
+
+def _closed_share(problem: Problem, threshold: float) -> Floats:
+    """For each pair, the share of the triangles through it that close, among some; 0 if it is in none."""
+    graph = problem.graph
+    keys = np.append(graph.tail * graph.nodes + graph.head, graph.head * graph.nodes + graph.tail)
+    keys, first = np.unique(keys, return_index=True)
+    turns = np.concatenate([problem.A, problem.A.swapaxes(1, 2)])[first]
+    starts = np.searchsorted(keys, graph.nodes * np.arange(graph.nodes + 1))
+    neighbours = np.diff(starts)[graph.tail]
+    tried, closed = np.zeros((2, len(graph.tail)))
+    for attempt in range(min(_TRIANGLES, neighbours.max())):
+        to_third = starts[graph.tail] + attempt * np.maximum(neighbours, _TRIANGLES) // _TRIANGLES
+        pairs = np.flatnonzero(attempt < neighbours)
+        wanted = keys[to_third[pairs]] % graph.nodes * graph.nodes + graph.head[pairs]
+        to_head = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
+        pairs, to_head = (each[keys[to_head] == wanted] for each in (pairs, to_head))
+        misfits = turns[to_head] @ turns[to_third[pairs]] - problem.A[pairs]
+        tried[pairs] += 1
+        closed[pairs] += _angle(np.linalg.norm(misfits, axis=(1, 2))) <= np.sqrt(3) * threshold
+    return closed / np.maximum(tried, 1)
