@@ -5,9 +5,11 @@ problem once the rotations are known, and are solved afresh after each step.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from geometry.core.rotations import cross_matrix, nearest_rotation
 from geometry.graphs.factor import Factor
@@ -20,7 +22,7 @@ Operator = Callable[[Floats], Floats]
 _GENERATORS = {2: np.array([[[0.0, -1.0], [1.0, 0.0]]]), 3: cross_matrix(np.eye(3))}
 _HALVINGS = 20
 # Conjugate gradients cut the residual by at least this, and by more as the gradient falls.
-_LOOSEST_SOLVE, _TIGHTEST_SOLVE = 0.1, 1e-4
+_LOOSEST_SOLVE = 0.1
 
 
 class LocalSolver:
@@ -64,12 +66,12 @@ class LocalSolver:
 
     def descend(self, X: Floats) -> Floats:
         problem, cost = self.problem, self.problem.cost(X)
-        gauss_newton = None
+        factored = None
         for _ in range(NEWTON_STEPS):
             if problem.has_translations and X.shape[2] == problem.d:
                 # M⁻¹ lets the map shear, and so misjudges large loops: it needs hundreds of iterations there.
-                gauss_newton = gauss_newton or _gauss_newton(problem, X)
-            step, promised, iterations = self._newton_step(X, cost, gauss_newton)
+                factored = factored or _factored_hessian(problem, X)
+            step, promised, iterations = self._newton_step(X, cost, factored)
             if not promised > CONVERGED * cost + problem.allowed_gap(0.0) * CONVERGED**0.5:
                 break
             moved = self.lower_along(X, step, cost)
@@ -77,8 +79,8 @@ class LocalSolver:
                 break
             X, cost = moved
             self.steps += 1
-            if iterations > STALE_AFTER:
-                gauss_newton = None
+            if iterations >= STALE_AFTER:
+                factored = None
         return X
 
     def lower_along(self, X: Floats, step: Floats, cost: float) -> tuple[Floats, float] | None:
@@ -89,7 +91,7 @@ class LocalSolver:
                 return trial, trial_cost
         return None
 
-    def _newton_step(self, X: Floats, cost: float, gauss_newton: Factor | None) -> tuple[Floats, float, int]:
+    def _newton_step(self, X: Floats, cost: float, factored: Factor | None) -> tuple[Floats, float, int]:
         problem, d = self.problem, self.problem.d
         forces = problem.forces(problem.residuals(X))
         multipliers = problem.multipliers(X, forces)
@@ -106,13 +108,14 @@ class LocalSolver:
             return tangent(image)
 
         def precondition(V: Floats) -> Floats:
-            if gauss_newton is None:
+            if factored is None:
                 return tangent(self._whole.solve(V))
             motions = _motions(d).reshape(-1, (d + 1) * d)
-            amounts = gauss_newton.solve((V @ transposed).reshape(len(V), -1) @ motions.T)
+            amounts = factored.solve((V @ transposed).reshape(len(V), -1) @ motions.T)
             return (amounts @ motions).reshape(V.shape) @ X[:, :d]
 
-        return _conjugate_gradients(hessian, precondition, -tangent(forces), cost)
+        most = CONJUGATE_GRADIENT_STEPS if factored is None else STALE_AFTER
+        return _conjugate_gradients(hessian, precondition, -tangent(forces), cost, most)
 
     @cached_property
     def _whole(self) -> Factor:
@@ -131,31 +134,41 @@ def _motions(d: int) -> Floats:
     return motions
 
 
-def _gauss_newton(problem: Problem, X: Floats) -> Factor:
-    """M on the poses' motions. In each pose's own frame it changes little from one step to the next."""
+def _factored_hessian(problem: Problem, X: Floats) -> Factor:
+    """M − Λ on the poses' motions, or M where that is indefinite. In their own frames it changes slowly."""
     graph, d, motions = problem.graph, problem.d, _motions(problem.d)
     size = len(motions)
-    # ⟨Gₐ Yⱼ, B G_c Yᵢ⟩ is bilinear in the block B and in YⱼYᵢᵀ.
-    pairing = np.einsum("apk,cql->pqklac", motions, motions)
     diagonal, head_by_tail = problem.blocks
+    # Entry (a, c) of the block of nodes j and i is ⟨Gₐ Yⱼ, B G_c Yᵢ⟩, for their block B of the matrix.
     relative = X[graph.head, :d] @ X[graph.tail, :d].swapaxes(1, 2)
-    own = diagonal.reshape(graph.nodes, -1) @ np.einsum("pqkkac->pqac", pairing).reshape(-1, size * size)
     left = (motions.swapaxes(1, 2).reshape(-1, d + 1) @ head_by_tail).reshape(len(relative), size, d, d + 1)
     turned = left.swapaxes(2, 3).reshape(len(relative), -1, d) @ relative
-    shared = turned.reshape(-1, (d + 1) * d) @ motions.reshape(size, -1).T
-    return Factor.of_semidefinite(graph.matrix(own.reshape(-1, size, size), shared.reshape(-1, size, size)))
+    shared = (turned.reshape(-1, (d + 1) * d) @ motions.reshape(size, -1).T).reshape(-1, size, size)
+
+    def on_motions(blocks: Floats) -> sparse.csr_array:
+        own = blocks.reshape(graph.nodes, -1) @ np.einsum("apk,cqk->pqac", motions, motions).reshape(
+            -1, size**2
+        )
+        return graph.matrix(own.reshape(-1, size, size), shared)
+
+    curved = diagonal.copy()
+    curved[:, :d, :d] -= problem.multipliers(X, problem.forces(problem.residuals(X)))
+    with suppress(np.linalg.LinAlgError):
+        if ((factor := Factor(on_motions(curved))).parts()[1] > 0).all():
+            return factor
+    return Factor.of_semidefinite(on_motions(diagonal))
 
 
 def _conjugate_gradients(
-    hessian: Operator, precondition: Operator, residual: Floats, cost: float
+    hessian: Operator, precondition: Operator, residual: Floats, cost: float, most: int
 ) -> tuple[Floats, float, int]:
     """A truncated Newton step, the size of the gradient as a gain in cost, and the iterations taken."""
     step, direction = np.zeros_like(residual), precondition(residual)
     size = first = float(np.vdot(residual, direction))
     if not first > CONVERGED * cost:
         return step, first, 0
-    enough = first * np.clip(first / cost, _TIGHTEST_SOLVE**2, _LOOSEST_SOLVE**2)
-    for iteration in range(CONJUGATE_GRADIENT_STEPS):
+    enough = max(first * min(first / cost, _LOOSEST_SOLVE**2), _LOOSEST_SOLVE * CONVERGED * cost)
+    for iteration in range(most):
         image = hessian(direction)
         curvature = np.vdot(direction, image)
         if not curvature > 0:

@@ -13,11 +13,11 @@ LARGEST_NUMBER = 1e40
 UNDERFLOW = 1e-140
 
 # Newton's method stops when a step promises less than this share of the cost.
-CONVERGED = 1e-13
+CONVERGED = 1e-12
 NEWTON_STEPS = 100
 CONJUGATE_GRADIENT_STEPS = 150
-# The Gauss-Newton preconditioner is factored again after a step that took more iterations than this.
-STALE_AFTER = 30
+# A pose graph's Hessian is factored again after a step that took this many iterations.
+STALE_AFTER = 12
 # Added to a preconditioner's diagonal, as a share of it, to keep the pivots positive despite rounding.
 RIDGE = 1e-14
 
