@@ -43,6 +43,7 @@ class Relation(NamedTuple):
 
     difference: Expression
     sense: str
+    sign: int  # d(difference)/d(right side)
 
 
 class _Token(NamedTuple):
@@ -69,7 +70,9 @@ def parse_relations(text: str, expander: Expander) -> list[Relation]:
         sense = parser.take().text
         right = parser.sum()
         larger, smaller = (right, left) if "<" in sense else (left, right)
-        relations.append(Relation(expander.add([larger, smaller.scaled(-1)]), sense.replace("<", ">")))
+        opens_range = not relations and parser.next.text in _RELATIONS
+        sign = 1 if ("<" in sense) != opens_range else -1
+        relations.append(Relation(expander.add([larger, smaller.scaled(-1)]), sense.replace("<", ">"), sign))
         left = right
     parser.finish()
     if not relations:

@@ -6,7 +6,7 @@ import numbers
 import re
 import warnings
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import Any
 
@@ -17,7 +17,7 @@ from moments.algebra.expression import Expander, Expression, Square, shortened
 from moments.algebra.parser import Relation, parse_expression, parse_relations
 from moments.algebra.rational import RationalPolynomial, power_of_two, root_above
 from moments.algebra.symbolic import SymPyReader, to_sympy
-from moments.model.problem import Matrix, Problem
+from moments.model.problem import Matrix, Place, Problem
 from moments.support.errors import InputError
 
 _LARGEST_COEFFICIENT = 10**300
@@ -76,7 +76,7 @@ def read_problem(
     )
     if any(polynomial.largest > _LARGEST_COEFFICIENT for polynomial in problem.polynomials):
         raise InputError("a coefficient is too large for a float, above 1e300: rescale the problem")
-    return problem
+    return replace(problem, constraint_places=tuple(map(tuple, reader.places)))
 
 
 class Reader:
@@ -91,6 +91,7 @@ class Reader:
         self._expander = Expander(names)
         self._sympy = SymPyReader(self._expander)
         self.constraint_squares: dict[RationalPolynomial, tuple[Square, ...]] = {}
+        self.places: list[list[Place]] = []
         for variable in declared or ():
             if not isinstance(variable, str):
                 self._sympy.note(variable)
@@ -134,17 +135,21 @@ class Reader:
         """Inequalities, equalities and matrices, with the signs that the symbols were created with."""
         inequalities: list[RationalPolynomial] = []
         equalities: list[RationalPolynomial] = []
-        matrices = []
+        matrices: list[Matrix] = []
         for number, constraint in enumerate(_leaves(() if given is None else given), 1):
             role = f"constraint {number}"
+            self.places.append(places := [])
             if isinstance(constraint, MatrixInequality):
+                places.append(Place("matrix", len(matrices), -1))
                 matrices.append(self._matrix(constraint, role))
                 continue
-            for difference, sense in self._relations(constraint, role):
+            for difference, sense, sign in self._relations(constraint, role):
                 if sense == ">":
                     message = f"{role}, {shortened(constraint)}, is strict: it is closed to allow equality"
                     warnings.warn(message, UserWarning, stacklevel=5)
-                (equalities if sense == "==" else inequalities).append(self._without_ratios(difference, role))
+                kind, listed = ("equality", equalities) if sense == "==" else ("inequality", inequalities)
+                places.append(Place(kind, len(listed), sign))
+                listed.append(self._without_ratios(difference, role))
                 if difference.squares:
                     self.constraint_squares[difference.polynomial] = difference.squares
         return inequalities + self._assumptions(), equalities, matrices
@@ -179,8 +184,10 @@ class Reader:
         sides = [[self.expression(e, role) for e in _leaves(side)] for side in (larger, smaller)]
         if len(sides[0]) != len(sides[1]):
             raise InputError(f"the sides of {role} have {len(sides[0])} and {len(sides[1])} entries")
-        sense = constraint.rel_op.replace("<", ">")
-        return [Relation(self._expander.add([a, b.scaled(-1)]), sense) for a, b in zip(*sides, strict=True)]
+        sense, sign = constraint.rel_op.replace("<", ">"), 1 if "<" in constraint.rel_op else -1
+        return [
+            Relation(self._expander.add([a, b.scaled(-1)]), sense, sign) for a, b in zip(*sides, strict=True)
+        ]
 
     def _matrix(self, constraint: MatrixInequality, role: str) -> Matrix:
         entries = [[self.polynomial(entry, role) for entry in row] for row in constraint.rows]

@@ -159,3 +159,36 @@ expressions = st.recursive(
 @given(expressions)
 def test_both_readers_agree_with_sympys_expansion(expression):
     assert objective_of(expression) == objective_of(str(expression)) == sp.expand(expression)
+
+
+def test_each_constraint_knows_its_places():
+    problem = read_problem(x, ["0 <= x <= 1", x >= y, "y = 2", moments.psd([[x]]), sp.true, y <= 3])
+    assert problem.constraint_places == (
+        (("inequality", 0, -1), ("inequality", 1, 1)),
+        (("inequality", 2, -1),),
+        (("equality", 0, -1),),
+        (("matrix", 0, -1),),
+        (),
+        (("inequality", 3, 1),),
+    )
+
+
+@pytest.mark.parametrize("start", [{x: 1, "y": sp.Rational(5, 2)}, [1, 2.5], np.array([[1], [2.5]])])
+def test_a_start_is_a_dict_or_an_array(start):
+    assert read_problem(x + y).completed(start).tolist() == [1, 2.5]
+
+
+@pytest.mark.parametrize(
+    ("start", "message"),
+    [
+        ({x: 1}, "no value for y"),
+        ({x: 1, y: 1, z: 1}, "names z"),
+        ([1, 2, 3], r"shape \(3,\)"),
+        ([1, np.nan], "value for y"),
+        ([1, 1j], "complex"),
+        ([1, x], "numbers"),
+    ],
+)
+def test_a_bad_start_is_named(start, message):
+    with pytest.raises(moments.InputError, match=message):
+        read_problem(x + y).completed(start)
