@@ -24,7 +24,7 @@ stationary Under one supposition p < 0, the box is finite. So p has a least valu
 
 The claims, where a maximum of f is a minimum of −f:
 
-bound      The last fact is objective − bound ≥ 0.       infeasible   The steps reach a contradiction.
+bound      The last fact gives objective − bound ≥ 0.    infeasible   The steps reach a contradiction.
 unbounded  On a curve x(t), polynomial in t and 1/t, leading coefficients show that for all large whole t the point
            is feasible, and that the objective falls without end.
 negative   The objective is negative at a feasible point.
@@ -464,7 +464,8 @@ class Derivation:
             c = excess.at(*(ab := product(a, b)).terms)
             parts += [(abs(c) * s / 2, product(a, a)), (abs(c) / s / 2, product(b, b)), (-c, ab)]
         most = Separated(total(*parts), self.box, step).maximum
-        need(most <= 0 if "claim" in step else most < 0, "the terms do not add up to the claim")
+        follows = self.contradiction or most < 0 or (most == 0 and "claim" in step)
+        need(follows, "the terms do not add up to the claim")
         self.learn(claim if "claim" in step else total((-1, ONE)))
 
     def equal(self, step: Any) -> None:
@@ -512,7 +513,8 @@ class Derivation:
 
     def end(self, step: Any) -> None:
         spend(len(self.suppositions) / 20)
-        need(self.reaches(*(p for p, *_ in self.suppositions)), "the case is not shown to be impossible")
+        is_refuted = any(self.facts[-1][0] == p for p, *_ in self.suppositions)
+        need(self.contradiction or is_refuted, "the case is not shown to be impossible")
         p, count, self.box, self.integers, self.contradiction = self.suppositions.pop()
         del self.facts[count:]
         self.learn(p)
@@ -531,9 +533,6 @@ class Derivation:
         others = (g for j, g in enumerate(self.inequalities) if j not in active)
         self.facts.append((total((1, product(minor, *others))), True))
 
-    def reaches(self, *goals: Poly) -> bool:
-        return self.contradiction or any(p in goals for p, _ in self.facts[-1:])
-
     def derive(self, steps: Any, goal: Poly) -> None:
         rules = (self.combine, self.equal, self.narrow, self.define, self.suppose, self.end, self.stationary)
         by_name = {rule.__name__: rule for rule in rules}
@@ -542,7 +541,9 @@ class Derivation:
                 by_name[step["rule"]](step)
             except Refusal as refusal:
                 raise Refusal(f"step {place}, {step['rule']}: {refusal}") from None
-        need(not self.suppositions and self.reaches(goal), "the steps do not end with the claim")
+        spare = total((1, goal), *((-1, p) for p, _ in self.facts[-1:]))
+        follows = self.contradiction or (spare.degree == 0 and spare.at(()) >= 0)
+        need(follows and not self.suppositions, "the steps do not end with the claim")
 
 
 def falls_along(problem: Derivation, curve: Any) -> tuple[int, Fraction]:

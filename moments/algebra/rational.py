@@ -12,6 +12,7 @@ import numpy as np
 
 from moments.algebra import monomials as mono
 from moments.algebra.stack import Stack
+from moments.support import deadline
 from moments.support.errors import InputError, LimitError
 
 Number = int | Fraction
@@ -19,6 +20,7 @@ Term = tuple[int, ...]  # the indices of a monomial's variables, sorted: x₀²x
 
 
 MOST_PRODUCTS = 5_000_000  # of two terms, in one multiplication or substitution
+_PRODUCTS_PER_SECOND = 1e6
 _SHORT_DENOMINATOR = 10**18  # longer ones would grow with every step of a propagation
 
 
@@ -207,6 +209,7 @@ class RationalPolynomial:
         padding = [common ** (self.degree - degree) for degree in range(self.degree + 1)]
         total: dict[Term, int] = {}
         for term, value in numerators.items():
+            deadline.check()
             expansion: Iterable[tuple[Term, int]] = [((), value * padding[len(term)])]
             for index in term:
                 grown = [(t + u, v * w) for t, v in expansion for u, w in whole[index]]
@@ -258,6 +261,8 @@ ZERO = RationalPolynomial()
 
 
 def _afford(products: int) -> None:
+    if _PRODUCTS_PER_SECOND / 100 < products <= MOST_PRODUCTS:
+        deadline.check(products / _PRODUCTS_PER_SECOND)
     if products > MOST_PRODUCTS:
         raise LimitError(
             f"the problem is too large: rewriting one polynomial takes over {MOST_PRODUCTS:,} products of terms. "

@@ -17,12 +17,14 @@ from moments.relaxation.structure import Bases, Structure
 from moments.relaxation.symmetry import find_symmetry
 from moments.relaxation.system import System
 from moments.relaxation.terms import pruned, term_sparse
+from moments.support import deadline
 from moments.support.arrays import Ints
 from moments.support.errors import LimitError
 
 MAX_BLOCK = 1500
 MAX_COEFFICIENTS = 12_000_000  # in the operators; building and solving take about this many bytes for each:
 BYTES_PER_COEFFICIENT = 300
+_SECONDS_PER_FACTOR = 4e-8  # of each coefficient's monomial, in building the operators
 _MOST_BASIS_MONOMIALS = 3_000_000
 
 
@@ -134,6 +136,7 @@ def check_size(system: System, bases: Bases, order: int | None, *, any_side: boo
     side = int(bases.sizes.max(initial=0))
     if coefficients > MAX_COEFFICIENTS or (side > MAX_BLOCK and not any_side):
         raise _refusal(order, side, coefficients)
+    deadline.check(coefficients * _SECONDS_PER_FACTOR * (2 * bases.monomials.shape[1] + 6))
 
 
 def _refusal(order: int | None, side: int, coefficients: int) -> TooLargeError:
