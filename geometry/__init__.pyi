@@ -34,3 +34,6 @@ from .io.matches import read_matches as read_matches
 from .io.points import write_points as write_points
 from .io.scenes import read_scene as read_scene
 from .io.scenes import write_scene as write_scene
+from .sfm.pipeline import SparseModel as SparseModel
+from .sfm.pipeline import reconstruct as reconstruct
+from .sfm.stages import Stage as Stage
