@@ -9,10 +9,10 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from geometry.core.cameras import centres
 from geometry.core.errors import InputError
 from geometry.ratios.problem import magnification, unit
 from moments.support.arrays import Bools, Floats, Ints, as_floats
+from moments.support.jit import lean
 
 # The origin moves to the cameras when it is this many times further from them than they are from each other.
 _FAR_ORIGIN = 100.0
@@ -41,9 +41,10 @@ def magnification_for(cameras: Floats) -> float:
     return magnification(float(np.fmax.reduce(sizes[:, :2].max(axis=1) / sizes[:, 2], initial=0.0)))
 
 
-def near_origin(cameras: Floats) -> tuple[Floats, Floats]:
+@np.errstate(divide="ignore", invalid="ignore")
+def near_origin(cameras: Floats, centres: Floats) -> tuple[Floats, Floats]:
     """The cameras in a frame whose origin is among them, and that origin. Map coordinates lose no digits."""
-    positions = centres(cameras)
+    positions = centres[:, :3] / centres[:, 3:]
     positions = positions[(np.abs(positions) < 1e30).all(axis=1)]
     if len(positions) < 2:
         return cameras, np.zeros(3)
@@ -59,10 +60,25 @@ def near_origin(cameras: Floats) -> tuple[Floats, Floats]:
     return moved, origin
 
 
-def is_centre(centre: Floats, camera: Floats) -> Bools:
-    """Whether each homogeneous `centre` is that of its `camera`, to within rounding."""
-    image = np.abs(np.einsum("mij,mj->mi", camera, centre))
-    return np.einsum("mi->m", image) <= _SAME_CENTRE * np.einsum("mij,mj->m", np.abs(camera), np.abs(centre))
+@lean
+def drop_single_viewpoints(cameras: Floats, centres: Floats, view: Ints, starts: Ints, kept: Bools) -> None:
+    """Unmark the observations of each point whose marked ones share a centre, to within rounding."""
+    for p in range(len(starts) - 1):
+        first, has_baseline = -1, False
+        for i in range(starts[p], starts[p + 1]):
+            if kept[i] and first < 0:
+                first = view[i]
+            elif kept[i] and not has_baseline:
+                image = terms = 0.0
+                for row in range(3):
+                    total = 0.0
+                    for j in range(4):
+                        total += cameras[view[i], row, j] * centres[first, j]
+                        terms += abs(cameras[view[i], row, j] * centres[first, j])
+                    image += abs(total)
+                has_baseline = not image <= _SAME_CENTRE * terms
+        for i in range(starts[p], starts[p + 1]):
+            kept[i] &= has_baseline
 
 
 @np.errstate(over="ignore")
@@ -76,8 +92,9 @@ def voters(view: Ints, views: int) -> Ints:
     """Up to VOTES_PER_CAMERA observations of each view, evenly spread."""
     order = np.argsort(view.astype(np.min_scalar_type(views)), kind="stable")
     counts = np.bincount(view, minlength=views)
-    shares = np.arange(VOTES_PER_CAMERA) * counts[:, None] // VOTES_PER_CAMERA
-    return order[np.unique((shares + (np.cumsum(counts) - counts)[:, None])[counts > 0])]
+    shares = np.arange(VOTES_PER_CAMERA) * np.maximum(counts, VOTES_PER_CAMERA)[:, None] // VOTES_PER_CAMERA
+    is_new = np.arange(VOTES_PER_CAMERA) < counts[:, None]
+    return order[(shares + (np.cumsum(counts) - counts)[:, None])[is_new]]
 
 
 def front_signs(cameras: Floats, view: Ints, depth_signs: Floats) -> Floats:

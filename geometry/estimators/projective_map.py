@@ -6,6 +6,7 @@ The unknown is the matrix, row by row, between normalised coordinates. Observati
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import StrEnum
+from itertools import combinations
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,12 +21,18 @@ from geometry.ratios.problem import Norm, Ratios, Solutions, magnification
 from geometry.ratios.starts import algebraic_solution
 from geometry.ratios.tolerances import ROUNDING
 from moments.support.arrays import EPSILON, Bools, Floats
+from moments.support.jit import lean
 from moments.support.results import Result
 
 # A singular value of normalised points that is below this share of the largest counts as 0.
 _FLAT = 1e-9
 # So many of the points are looked at first: if they determine a map, all of them do.
 _SAMPLE = 12
+# A triangle with this share of its quadrangle's squared size is flat by no rounding.
+_WIDE = 1e-3
+# From a direction that no hand-made example singles out.
+_IDENTITY = np.eye(2)
+_AFFINE_VIEW = np.array([[1, 0], [0, 1], [np.e - 2, 3 - np.pi]])
 
 
 class Proof(StrEnum):
@@ -69,8 +76,9 @@ def fit_map(
 
     def solve(kept: Bools) -> tuple[tuple[_Fit, Bools], Bools]:
         used = kept & chosen
-        check(points[used], pixels[used])
-        fit = _fit(points[used], pixels[used], None if whitening is None else whitening[used], options)
+        rows = slice(None) if used.all() else used
+        check(points[rows], pixels[rows])
+        fit = _fit(points[rows], pixels[rows], None if whitening is None else whitening[rows], options)
         active = spread(fit.active, used)
         return (fit, active), active & options.exceeded_by(fit.cost)
 
@@ -89,16 +97,19 @@ def fit_map(
 def _fit(points: Floats, pixels: Floats, whitening: Floats | None, options: Options) -> _Fit:
     (sources, from_points), (targets, from_pixels) = normalise(points), normalise(pixels)
     zoom = magnification(1 / from_pixels[0, 0]) if whitening is None else 1.0
-    weights = np.broadcast_to(zoom * np.eye(2) if whitening is None else whitening, (len(points), 2, 2))
-    problem = Ratios.from_maps(_maps(sources), targets, None, weights / from_pixels[0, 0])
+    weights = np.full((len(points), 2, 2), zoom * _IDENTITY) if whitening is None else whitening
+    problem = Ratios.from_maps(_maps(sources), targets, None, weights / from_pixels[0, 0], in_place=True)
     start = algebraic_solution(problem.rows)[None]
     if options.norm is Norm.L2:
         found = minimise_l2(problem, start, options.method, options.safeguard, options.relax_up_to)
     else:
-        found = minimise_linf(problem, descend(problem, start, iterations=1).x, options.method)
-    matrix = np.linalg.solve(from_pixels, found.x.reshape(3, -1)) @ from_points
-    sign = -1.0 if np.sign(problem.depths(found.x)).sum() < 0 else 1.0
-    matrix *= sign / np.linalg.norm(matrix)
+        found = minimise_linf(
+            problem, descend(problem, start, iterations=1, only_points=True).x, options.method
+        )
+    matrix = found.x.reshape(3, -1) @ from_points
+    matrix[:2] = (matrix[:2] - from_pixels[:2, 2:] * matrix[2]) / from_pixels[0, 0]
+    sign = -1.0 if np.sign(problem.rows[:, 2] @ found.x[0]).sum() < 0 else 1.0
+    matrix *= sign / np.sqrt(np.vdot(matrix, matrix))
     proof = _proof(found, options.norm, lambda: _largest_error(matrix, points, pixels, weights))
     cost, bound = (float(value[0]) / zoom**options.norm.degree for value in (found.cost, found.bound))
     return _Fit(matrix, cost, bound, proof, found.active)
@@ -128,7 +139,18 @@ def _largest_error(matrix: Floats, points: Floats, pixels: Floats, weights: Floa
 
 
 def _maps(points: Floats) -> Floats:
-    return (np.eye(3)[:, :, None] * homogeneous(points)[:, None, None]).reshape(len(points), 3, -1)
+    maps = np.zeros((len(points), 3, 3, points.shape[1] + 1))
+    _fill_maps(points, maps)
+    return maps.reshape(len(points), 3, -1)
+
+
+@lean
+def _fill_maps(points: Floats, maps: Floats) -> None:
+    for i in range(len(points)):
+        for row in range(3):
+            maps[i, row, row, points.shape[1]] = 1.0
+            for j in range(points.shape[1]):
+                maps[i, row, row, j] = points[i, j]
 
 
 def spans(points: Floats) -> bool:
@@ -140,14 +162,28 @@ def spans(points: Floats) -> bool:
 
 def determines_a_map(points: Floats) -> bool:
     """Whether a map of these points in general position would be the only one to give their images."""
+    if points.shape[1] == 2 and _has_a_wide_quadrangle(points):
+        return True
     if len(points) > 2 * _SAMPLE and determines_a_map(points[:: len(points) // _SAMPLE]):
         return True
     normalised, flat = _normalised(points)
-    # An affine view from a direction that no hand-made example singles out.
-    view = np.eye(2, points.shape[1]) + np.outer([np.e - 2, 3 - np.pi], np.arange(points.shape[1]) == 2)
-    rows = Ratios.from_maps(_maps(normalised), normalised @ view.T).rows
+    rows = Ratios.from_maps(
+        _maps(normalised), normalised @ _AFFINE_VIEW[: points.shape[1]], in_place=True
+    ).rows
     singular = np.linalg.svd(rows[:, :2].reshape(-1, rows.shape[2]), compute_uv=False)
     return bool(singular[rows.shape[2] - 2] > flat * singular[0])
+
+
+def _has_a_wide_quadrangle(points: Floats) -> bool:
+    """Whether some four of a few points in the plane are far from having three on a line."""
+    sample = [complex(x, y) for x, y in points[:: len(points) // _SAMPLE + 1].tolist()]
+    for first in range(len(sample) // 4):
+        a, b, c, d = sample[first :: len(sample) // 4][:4]
+        size = abs(b - a) + abs(c - a) + abs(d - a)
+        areas = (((q - p).conjugate() * (r - p)).imag for p, q, r in combinations((a, b, c, d), 3))
+        if size > _WIDE * abs(a) and min(map(abs, areas)) > _WIDE * size * size > 1e-200:
+            return True
+    return False
 
 
 def _normalised(points: Floats) -> tuple[Floats, float]:

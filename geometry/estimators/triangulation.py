@@ -24,13 +24,13 @@ from geometry.ratios.linf import minimise_linf, spread, without_outliers
 from geometry.ratios.problem import Norm, Ratios, Solutions, unit
 from geometry.ratios.starts import symmedian_points
 from moments.support.arrays import Bools, Floats, Ints
-from moments.support.parallel import map_chunks
+from moments.support.parallel import map_on_cores
 from moments.support.results import Result
 
 # The relaxation's matrix has 8 rows for each view, and its time grows as their cube.
 RELAXED_VIEWS = 12
 # Observations in a chunk: tens of milliseconds of work, in arrays that stay in the processor's cache.
-_CHUNK = 8192
+_CHUNK = 12_000
 # A point is at infinity when its last coordinate makes less than this share of its projections.
 _AT_INFINITY = 1e-11
 # A point is at a camera's centre when that camera magnifies it this many times more than all the others.
@@ -133,7 +133,7 @@ def triangulate(
     solve = partial(
         _triangulate_chunk, options=options, zoom=zoom, threshold=threshold, diagnostics=diagnostics
     )
-    parts = list(map_chunks(solve, whole.facing(front).chunks(_CHUNK), executor))
+    parts = map_on_cores(solve, whole.facing(front).chunks(_CHUNK), executor)
     return Triangulation(**_joined(parts, order), signs=front)
 
 
@@ -184,7 +184,9 @@ def _minimise(problems: Ratios, options: Options) -> Solutions:
     start = symmedian_points(problems)
     if options.norm is Norm.L2:
         return minimise_l2(problems, start, options.method, options.safeguard, options.relax_up_to)
-    found = minimise_linf(problems, descend(problems, start, iterations=1).x, options.method)
+    found = minimise_linf(
+        problems, descend(problems, start, iterations=1, only_points=True).x, options.method
+    )
     beyond = np.flatnonzero(np.isfinite(found.cost) & (found.x[:, 3] < 0))
     if len(beyond):
         _stop_at_infinity(problems, found, beyond, options.method)

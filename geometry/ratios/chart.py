@@ -18,6 +18,9 @@ from geometry.ratios.compiled import inner, kernel
 from geometry.ratios.tolerances import ROUNDING
 from moments.support.arrays import EPSILON, Floats
 
+# The n of points and of homographies. Loops of a known length run twice as fast, and compile anew.
+_UNROLLED = (4, 9)
+
 
 class Chart(NamedTuple):
     """Room for one problem at a time. Only the first m observations are in use."""
@@ -33,17 +36,34 @@ class Chart(NamedTuple):
     L: Floats  # (n,n): a Cholesky factor, with its diagonal inverted
     work: Floats  # (n,)
     product_error: Floats  # (1,): bounds the rounding error of Jᵀy, in the norm of H⁻¹, for ‖y‖ = 1
+    # Empty, or n long. A tuple's length is part of its type, so kernels are then compiled for that n.
+    unrolled: tuple[bool, ...]
 
     @classmethod
     def with_room(cls, m: int, n: int) -> "Chart":
-        each = (np.zeros((m, *shape)) for shape in [(2,), (2, n), (n,), (), ()])
-        return cls(*each, *(np.zeros(shape) for shape in [(n,), (n,), (n, n), (n, n), (n,), (1,)]))
+        zeros, unrolled = np.zeros, (True,) * n if n in _UNROLLED else ()
+        each = zeros((m, 2)), zeros((m, 2, n)), zeros((m, n)), zeros(m), zeros(m)
+        return cls(*each, zeros(n), zeros(n), zeros((n, n)), zeros((n, n)), zeros(n), zeros(1), unrolled)
+
+
+@inner
+def unknowns(chart: Chart) -> int:
+    """n."""
+    return len(chart.unrolled) or len(chart.work)
+
+
+@inner
+def check_shapes(rows: Floats, chart: Chart) -> None:
+    """Past this check the compiler knows the arrays' strides, which saves a tenth of the time."""
+    n = unknowns(chart)
+    assert rows.shape[1:] + chart.J.shape[1:] == (3, n, 2, n)
+    assert (chart.r.shape[1], chart.kappa.shape[1], chart.H.shape[1], chart.L.shape[1]) == (2, n, n, n)
 
 
 @kernel
 def linearise(rows: Floats, offsets: Floats, x: Floats, chart: Chart) -> int:
     """Fill the chart at x, but for H and L, and return the pivot."""
-    m, n = len(rows), len(x)
+    m, n = len(rows), unknowns(chart)
     r, J, kappa, mean, size = chart.r, chart.J, chart.kappa, chart.mean, chart.size
     for j in range(n):
         mean[j] = size[j] = 0.0
@@ -81,29 +101,34 @@ def linearise(rows: Floats, offsets: Floats, x: Floats, chart: Chart) -> int:
 def move(x: Floats, u: Floats, length: float, chart: Chart) -> None:
     """x ← the point at `length`·u in the chart."""
     along = 0.0
-    for j in range(len(x)):
+    for j in range(unknowns(chart)):
         along += chart.mean[j] * u[j]
-    for j in range(len(x)):
+    for j in range(unknowns(chart)):
         x[j] += length * (u[j] - along * x[j])
 
 
 @inner
 def form_normal_matrix(chart: Chart, m: int, pivot: int) -> None:
     J, H = chart.J, chart.H
-    for j in range(len(H)):
-        for k in range(j + 1):
-            total = 0.0
+    for j in range(unknowns(chart)):
+        # Three entries at a time, so that no sum waits for the one before. The last may be repeated.
+        for k in range(0, j + 1, 3):
+            next_k, last_k = min(k + 1, j), min(k + 2, j)
+            first = second = third = 0.0
             for i in range(m):
-                total += J[i, 0, j] * J[i, 0, k] + J[i, 1, j] * J[i, 1, k]
-            H[j, k] = total
+                a, b = J[i, 0, j], J[i, 1, j]
+                first += a * J[i, 0, k] + b * J[i, 1, k]
+                second += a * J[i, 0, next_k] + b * J[i, 1, next_k]
+                third += a * J[i, 0, last_k] + b * J[i, 1, last_k]
+            H[j, k], H[j, next_k], H[j, last_k] = first, second, third
     H[pivot, pivot] = 1.0
 
 
 @inner
-def factor(matrix: Floats, L: Floats) -> bool:
+def factor(matrix: Floats, L: Floats, n: int) -> bool:
     """Cholesky, which may work in place. False if a pivot was not positive: solves then hold that unknown."""
     definite = True
-    for j in range(len(L)):
+    for j in range(n):
         for k in range(j):
             total = matrix[j, k]
             for p in range(k):
@@ -120,10 +145,10 @@ def factor(matrix: Floats, L: Floats) -> bool:
 
 
 @inner
-def whiten(L: Floats, vector: Floats) -> float:
+def whiten(L: Floats, vector: Floats, n: int) -> float:
     """vector ← L⁻¹ vector. Returns its squared length, vectorᵀ(LLᵀ)⁻¹vector."""
     squared = 0.0
-    for j in range(len(L)):
+    for j in range(n):
         total = vector[j]
         for k in range(j):
             total -= L[j, k] * vector[k]
@@ -133,10 +158,10 @@ def whiten(L: Floats, vector: Floats) -> float:
 
 
 @inner
-def solve(L: Floats, vector: Floats) -> float:
+def solve(L: Floats, vector: Floats, n: int) -> float:
     """vector ← (LLᵀ)⁻¹ vector. Returns what `whiten` does."""
-    squared = whiten(L, vector)
-    for j in range(len(L) - 1, -1, -1):
+    squared = whiten(L, vector, n)
+    for j in range(n - 1, -1, -1):
         vector[j] *= L[j, j]
         for k in range(j):
             vector[k] -= L[j, k] * vector[j]
@@ -147,14 +172,20 @@ def solve(L: Floats, vector: Floats) -> float:
 def factor_for_proof(chart: Chart, m: int, pivot: int) -> float:
     """Factor H into L. Returns the slack: the share by which rounding may have changed H, in its own norm."""
     form_normal_matrix(chart, m, pivot)
-    if not factor(chart.H, chart.L):
+    return slack_of_factor(chart, m)
+
+
+@inner
+def slack_of_factor(chart: Chart, m: int) -> float:
+    """`factor_for_proof`, once H has been formed."""
+    n, column = unknowns(chart), chart.work
+    if not factor(chart.H, chart.L, n):
         return math.inf
-    n, column = len(chart.H), chart.work
     from_sums = from_entries = 0.0
     for j in range(n):
         for k in range(n):
             column[k] = 1.0 if k == j else 0.0
-        inverse_diagonal = whiten(chart.L, column)
+        inverse_diagonal = whiten(chart.L, column, n)
         from_sums += chart.H[j, j] * inverse_diagonal
         from_entries += chart.size[j] * inverse_diagonal
     chart.product_error[0] = math.sqrt(n) * (

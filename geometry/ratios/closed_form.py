@@ -11,7 +11,7 @@ docs/proofs-ratios.md derives it.
 
 import math
 
-from geometry.ratios.chart import Chart, whiten
+from geometry.ratios.chart import Chart, unknowns, whiten
 from geometry.ratios.compiled import inner, kernel
 
 
@@ -19,12 +19,12 @@ from geometry.ratios.compiled import inner, kernel
 def closed_form_bound(chart: Chart, count: int, slack: float) -> float:
     """The bound, or 0 where the argument fails. The chart holds the factor of H, whose `slack` is small."""
     r, J, work = chart.r, chart.J, chart.work
-    n = len(work)
+    n = unknowns(chart)
     cost = noise = q = m = 0.0
     for i in range(count):
         for j in range(n):
             work[j] = chart.kappa[i, j]
-        leverage, squared = whiten(chart.L, work), r[i, 0] ** 2 + r[i, 1] ** 2
+        leverage, squared = whiten(chart.L, work, n), r[i, 0] ** 2 + r[i, 1] ** 2
         q = max(q, leverage)
         m += squared * leverage
         cost += squared
@@ -34,7 +34,7 @@ def closed_form_bound(chart: Chart, count: int, slack: float) -> float:
         for i in range(count):
             work[j] += J[i, 0, j] * r[i, 0] + J[i, 1, j] * r[i, 1]
     e, inflation = math.sqrt(cost), 1.0 + 2.0 * slack
-    gamma = math.sqrt(whiten(chart.L, work)) * inflation + chart.product_error[0] * e
+    gamma = math.sqrt(whiten(chart.L, work, n)) * inflation + chart.product_error[0] * e
     root_q, m = math.sqrt(q) * inflation, math.sqrt(m) * inflation + slack
     beta = e * root_q + m
     if not beta < 1.0:

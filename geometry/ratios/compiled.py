@@ -6,3 +6,6 @@ _INLINED = supported({"forceinline": True})
 
 kernel = compiled_with(**LEAN, **_INLINED)
 inner = compiled_with(**INNER, **_INLINED)
+# With fused multiply-adds, for what only searches.
+search_kernel = compiled_with(**LEAN, **_INLINED, fastmath={"contract"})
+search_inner = compiled_with(**INNER, **_INLINED, fastmath={"contract"})

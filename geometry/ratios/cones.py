@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from geometry.ratios.compiled import inner, kernel
+from geometry.ratios.compiled import kernel, search_inner, search_kernel
 from geometry.ratios.tolerances import LEAST_DEPTH_KEPT, TO_BOUNDARY
 from moments.support.arrays import Floats
 
@@ -63,7 +63,7 @@ def begin(cones: Cones, r: Floats, m: int, cost: float) -> float:
     return _HEADROOM * cost
 
 
-@kernel
+@search_kernel
 def predict(cones: Cones, r: Floats, m: int, mu: float) -> float:
     """Scale the cones and set the predictor's pull. Returns the gap Σs·z, or NaN on the cones' boundary."""
     s, z, V = cones.s, cones.z, cones.scaling
@@ -90,7 +90,7 @@ def predict(cones: Cones, r: Floats, m: int, mu: float) -> float:
     return gap
 
 
-@kernel
+@search_kernel
 def complete(cones: Cones, m: int) -> float:
     """Turn ĜΔ into the steps of s and z. Returns the longest length that keeps both in their cones."""
     lam, ds, dz = cones.lam, cones.ds, cones.dz
@@ -102,11 +102,11 @@ def complete(cones: Cones, m: int) -> float:
         here = (lam[i, 0], lam[i, 1], lam[i, 2])
         urgency = max(urgency, _exit_rate(here, ds[i, 0], ds[i, 1], ds[i, 2]))
         urgency = max(urgency, _exit_rate(here, dz[i, 0], dz[i, 1], dz[i, 2]))
-        urgency = max(urgency, -cones.stretch[i] / (1.0 - LEAST_DEPTH_KEPT))
+        urgency = max(urgency, cones.stretch[i] * (-1.0 / (1.0 - LEAST_DEPTH_KEPT)))
     return 1.0 / urgency
 
 
-@inner
+@search_inner
 def _exit_rate(here: tuple[float, float, float], d0: float, d1: float, d2: float) -> float:
     """1/t for the t at which here + t·d leaves the cone: the larger root of det(here/t + d)."""
     a = here[0] * here[0] - here[1] * here[1] - here[2] * here[2]
@@ -114,7 +114,7 @@ def _exit_rate(here: tuple[float, float, float], d0: float, d1: float, d2: float
     return (math.sqrt(max(0.0, b * b - a * (d0 * d0 - d1 * d1 - d2 * d2))) - b) / a
 
 
-@kernel
+@search_kernel
 def correct(cones: Cones, m: int, gap: float, reach: float) -> None:
     """Set the corrector's pull, after a predictor that could go `reach` of its way."""
     lam, ds, dz = cones.lam, cones.ds, cones.dz
@@ -132,7 +132,7 @@ def correct(cones: Cones, m: int, gap: float, reach: float) -> None:
         cones.pull[i, 2] = (t2 - head * l2) / l0 - cones.p[i, 2]
 
 
-@kernel
+@search_kernel
 def advance(cones: Cones, m: int, reach: float) -> float:
     """Move s and z, put them in units of the new depths, and return the length of the step."""
     V, lam, ds, dz = cones.scaling, cones.lam, cones.ds, cones.dz

@@ -14,8 +14,17 @@ import math
 
 import numpy as np
 
-from geometry.ratios.chart import Chart, factor, factor_for_proof, linearise, move, solve
-from geometry.ratios.compiled import inner, kernel
+from geometry.ratios.chart import (
+    Chart,
+    check_shapes,
+    factor,
+    factor_for_proof,
+    linearise,
+    move,
+    solve,
+    unknowns,
+)
+from geometry.ratios.compiled import kernel, search_inner
 from geometry.ratios.cones import (
     Cones,
     advance,
@@ -33,6 +42,7 @@ from geometry.ratios.tolerances import (
     LARGEST_SLACK,
     LINF_FLOOR,
     PROOF_DEPTH,
+    PROVABLE_GAP,
     REFINED_GAP,
     RELATIVE_GAP,
     SOLVED_GAP,
@@ -63,6 +73,8 @@ def _solve_each(
     outputs: tuple[Floats, Floats, Floats, Bools, Ints, Bools],
 ) -> None:
     points, costs, bounds, isolated, iterations, active = outputs
+    check_shapes(rows, chart)
+    assert G.shape[1:] + cones.scaling.shape[1:] == (3, unknowns(chart), 3, 3)
     for p in range(len(points)):
         first, last = starts[p], starts[p + 1]
         m, x, own_rows, own_offsets = last - first, points[p], rows[first:last], offsets[first:last]
@@ -78,7 +90,7 @@ def _solve_each(
             gap, level = predict(cones, chart.r, m, mu), max(mu, cost) - PROOF_DEPTH * min(allowed, cost)
             exact = cost <= SOLVED_GAP * allowed
             spent = exact or not gap > SPENT_GAP * allowed or iterations[p] == KKT_ITERATIONS
-            if spent or max(gap, cost - mu) <= SOLVED_GAP * allowed:
+            if spent or max(gap, cost - mu) <= PROVABLE_GAP * allowed:
                 slack = factor_for_proof(chart, m, pivot)
                 isolated[p] = slack < LARGEST_SLACK
                 if isolated[p]:
@@ -101,11 +113,11 @@ def _solve_each(
             iterations[p] += 1
 
 
-@inner
+@search_inner
 def _factor_newton_system(chart: Chart, cones: Cones, m: int, pivot: int, level: float, G: Floats) -> None:
     """Fill G with Ĝ, and L with the factor of ΣĜᵀĜ."""
     r, J, V, L = chart.r, chart.J, cones.scaling, chart.L
-    n = len(L)
+    n = unknowns(chart)
     for j in range(n):
         for k in range(j + 1):
             L[j, k] = 0.0
@@ -119,32 +131,32 @@ def _factor_newton_system(chart: Chart, cones: Cones, m: int, pivot: int, level:
             c = G[i, 2, j] = V[i, 2, 0] * head + V[i, 2, 1] * first + V[i, 2, 2] * second
             for k in range(j + 1):
                 L[j, k] += a * G[i, 0, k] + b * G[i, 1, k] + c * G[i, 2, k]
-    factor(L, L)
+    factor(L, L, n)
 
 
-@inner
+@search_inner
 def _direction(
     chart: Chart, cones: Cones, m: int, pivot: int, G: Floats, step: Floats, refine: bool
 ) -> float:
     """Solve for the current pull, twice over to `refine`. Returns how far the step can go."""
-    pull, ds, change = cones.pull, cones.ds, chart.work
+    n, pull, ds, change = unknowns(chart), cones.pull, cones.ds, chart.work
     for i in range(m):
         ds[i, 0] = ds[i, 1] = ds[i, 2] = cones.stretch[i] = 0.0
-    for j in range(len(step)):
+    for j in range(n):
         step[j] = 0.0
     for _ in range(2 if refine else 1):
-        for j in range(len(step)):
+        for j in range(n):
             total = -1.0 if j == pivot else 0.0
             for i in range(m):
                 a, b, c = pull[i, 0] - ds[i, 0], pull[i, 1] - ds[i, 1], pull[i, 2] - ds[i, 2]
                 total += G[i, 0, j] * a + G[i, 1, j] * b + G[i, 2, j] * c
             change[j] = total
-        solve(chart.L, change)
-        for j in range(len(step)):
+        solve(chart.L, change, n)
+        for j in range(n):
             step[j] += change[j]
         for i in range(m):
             a = b = c = stretch = 0.0
-            for j in range(len(step)):
+            for j in range(n):
                 a += G[i, 0, j] * change[j]
                 b += G[i, 1, j] * change[j]
                 c += G[i, 2, j] * change[j]

@@ -12,11 +12,13 @@ projective space. L∞ minimises max ‖rᵢ‖ over the x whose depths are all 
 import math
 from dataclasses import dataclass, fields
 from enum import StrEnum
+from functools import cached_property
 
 import numpy as np
 
 from geometry.ratios.tolerances import L2_FLOOR, LINF_FLOOR, RELATIVE_GAP
 from moments.support.arrays import Bools, Floats, Ints
+from moments.support.jit import lean
 
 # The square of a magnification must not overflow.
 _MOST_DOUBLINGS = 500
@@ -50,24 +52,26 @@ class Ratios:
 
     @classmethod
     def from_maps(
-        cls, maps: Floats, pixels: Floats, starts: Ints | None = None, whitening: Floats | None = None
+        cls,
+        maps: Floats,
+        pixels: Floats,
+        starts: Ints | None = None,
+        whitening: Floats | None = None,
+        *,
+        in_place: bool = False,
     ) -> "Ratios":
         """Residuals `whitening`ᵢ (projection of `maps`ᵢ x − `pixels`ᵢ). Without `starts`, one problem."""
-        rows = np.array(maps, order="C")
-        for axis in range(2):
-            rows[:, axis] -= pixels[:, axis, None] * rows[:, 2]
-        offsets = np.abs(pixels[:, 0]) + np.abs(pixels[:, 1])
-        if whitening is not None:
-            rows[:, :2] = whitening @ rows[:, :2]
-            offsets *= np.abs(whitening).sum(axis=(1, 2))
-        return cls(rows, offsets, np.array([0, len(rows)]) if starts is None else np.array(starts))
+        rows, offsets = maps if in_place else np.array(maps, np.float64, order="C"), np.empty(len(maps))
+        weights = np.empty((0, 2, 2)) if whitening is None else np.array(whitening, np.float64, order="C")
+        _subtract_pixels(rows, np.array(pixels, np.float64, order="C"), weights, offsets)
+        return cls(rows, offsets, np.array([0, len(rows)] if starts is None else starts))
 
     def __len__(self) -> int:
         return len(self.starts) - 1
 
-    @property
+    @cached_property
     def lengths(self) -> Ints:
-        return np.diff(self.starts)
+        return self.starts[1:] - self.starts[:-1]
 
     @property
     def owner(self) -> Ints:
@@ -102,11 +106,44 @@ class Ratios:
 
     def depths(self, x: Floats) -> Floats:
         """(M,), given an x for each problem."""
-        return np.einsum("mj,mj->m", self.rows[:, 2], np.repeat(x, self.lengths, axis=0))
+        _fill_depths(self.rows, self.starts, np.array(x, order="C"), depths := np.empty(len(self.rows)))
+        return depths
 
     def count(self, observations: Bools) -> Ints:
         """How many of each problem's observations are marked."""
-        return np.diff(np.concatenate([[0], np.cumsum(observations)])[self.starts])
+        _fill_counts(observations, self.starts, counts := np.zeros(len(self), np.int64))
+        return counts
+
+
+@lean
+def _subtract_pixels(rows: Floats, pixels: Floats, W: Floats, offsets: Floats) -> None:
+    """An empty W stands for identities."""
+    for i in range(len(rows)):
+        offsets[i] = abs(pixels[i, 0]) + abs(pixels[i, 1])
+        if len(W):
+            offsets[i] *= abs(W[i, 0, 0]) + abs(W[i, 0, 1]) + abs(W[i, 1, 0]) + abs(W[i, 1, 1])
+        for j in range(rows.shape[2]):
+            a, b = rows[i, 0, j] - pixels[i, 0] * rows[i, 2, j], rows[i, 1, j] - pixels[i, 1] * rows[i, 2, j]
+            if len(W):
+                a, b = W[i, 0, 0] * a + W[i, 0, 1] * b, W[i, 1, 0] * a + W[i, 1, 1] * b
+            rows[i, 0, j], rows[i, 1, j] = a, b
+
+
+@lean
+def _fill_counts(marks: Bools, starts: Ints, counts: Ints) -> None:
+    for p in range(len(counts)):
+        for i in range(starts[p], starts[p + 1]):
+            counts[p] += marks[i]
+
+
+@lean
+def _fill_depths(rows: Floats, starts: Ints, x: Floats, depths: Floats) -> None:
+    for p in range(len(starts) - 1):
+        for i in range(starts[p], starts[p + 1]):
+            total = 0.0
+            for j in range(rows.shape[2]):
+                total += rows[i, 2, j] * x[p, j]
+            depths[i] = total
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,6 +9,8 @@ from geometry.ratios.compiled import kernel
 from geometry.ratios.problem import Ratios, unit
 from moments.support.arrays import Floats, Ints
 
+_INVERSE_STEPS, _SETTLED = 10, 1e-10
+
 
 def symmedian_points(problems: Ratios) -> Floats:
     """For n = 4: the points with the least sum of squared distances to their rays, as (X, 1).
@@ -41,8 +43,8 @@ def _symmedian_points(rows: Floats, starts: Ints, points: Floats, planes: Floats
                 x[j] -= a * planes[0, 3] + b * planes[1, 3]
                 for k in range(j + 1):
                     matrix[j, k] += a * planes[0, k] + b * planes[1, k]
-        if factor(matrix, matrix):
-            solve(matrix, x)
+        if factor(matrix, matrix, 3):
+            solve(matrix, x, 3)
             x[3] = 1.0
         else:
             for j in range(3):
@@ -52,8 +54,31 @@ def _symmedian_points(rows: Floats, starts: Ints, points: Floats, planes: Floats
 
 def algebraic_solution(rows: Floats) -> Floats:
     """The unit x of least Σ‖Aᵢx‖²: the direct linear transform, for data that have been normalised."""
-    triangle = np.linalg.qr(rows[:, :2].reshape(-1, rows.shape[2]), mode="r")
-    return np.linalg.svd(triangle)[2][-1]
+    matrix = rows[:, :2].reshape(-1, rows.shape[2])
+    if _least_axis(matrix.T @ matrix, x := np.empty(matrix.shape[1]), np.empty(matrix.shape[1])):
+        return x
+    return np.linalg.svd(np.linalg.qr(matrix, mode="r"))[2][-1]
+
+
+@kernel
+def _least_axis(gram: Floats, x: Floats, previous: Floats) -> bool:
+    """Inverse iteration, which settles in a few steps unless the data are exact or hold outliers."""
+    n = len(x)
+    for j in range(n):
+        x[j] = math.cos(j + 1.0)
+    for _ in range(_INVERSE_STEPS if factor(gram, gram, n) else 0):
+        for j in range(n):
+            previous[j] = x[j]
+        solve(gram, x, n)
+        squared = change = 0.0
+        for j in range(n):
+            squared += x[j] * x[j]
+        for j in range(n):
+            x[j] /= math.sqrt(squared)
+            change += abs(x[j] - previous[j])
+        if change < _SETTLED:
+            return True
+    return False
 
 
 def scattered_starts(rows: Floats, count: int) -> Floats:

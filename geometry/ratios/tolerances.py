@@ -30,6 +30,8 @@ HOPELESS_GAP = 1e-3
 PROOF_DEPTH = 0.4
 # An interior-point method stops when its own estimate of the gap is this share of the allowed one.
 SOLVED_GAP = 0.02
+# kkt tries its proof from this share on, and goes on if that fails.
+PROVABLE_GAP = 0.3
 # At this share, rounding rules its steps, and it stops with or without a proof.
 SPENT_GAP = 2e-7
 KKT_ITERATIONS = 60
