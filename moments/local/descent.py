@@ -1,4 +1,4 @@
-"""The loop that the dense local solvers share: model the cost, propose a step, judge it.
+"""The one loop of the local solvers: model the cost, propose a step, judge it.
 
 A step is judged by ρ, the ratio of the actual to the predicted decrease. A *control* proposes steps and
 learns from ρ: a trust region (the prototype of Pham Dinh et al., section 5.1), damping, or a line search.
@@ -15,7 +15,6 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from moments.local.damping import Damping
 from moments.local.status import LocalStatus
 from moments.support.arrays import Floats
 from moments.support.errors import InputError
@@ -24,6 +23,7 @@ from moments.support.errors import InputError
 _POOR_RATIO, _GOOD_RATIO = 0.25, 0.75
 # Armijo's constant. A trust-region step that earns this much is kept, even though the radius shrinks.
 _SUFFICIENT_RATIO = 1e-4
+_LEAST_DAMPED_RATIO = 1e-3
 # Enough halvings to cross the whole range of floating point.
 _MOST_REJECTIONS = 2200
 
@@ -31,7 +31,7 @@ _MOST_REJECTIONS = 2200
 class Point(NamedTuple):
     """A point, its cost, and the residuals that gave it, if there are any."""
 
-    x: Floats
+    x: Any  # an array, or a partitioned problem's two
     cost: float
     residuals: Floats = np.empty(0)
 
@@ -39,7 +39,7 @@ class Point(NamedTuple):
 class Step(NamedTuple):
     """A move, the decrease that the model predicts for it, and its length in the model's norm."""
 
-    move: Floats
+    move: Any
     predicted: float
     length: float
 
@@ -53,8 +53,8 @@ class Model(Protocol):
     def verdict(self) -> LocalStatus | None:
         """The reason to stop here, if there is one."""
 
-    def nearly_stationary(self) -> bool:
-        """Whether the gradient is small enough for rounding to explain that no step succeeds."""
+    def dead_end(self) -> LocalStatus:
+        """What it means that no step succeeds: convergence, if rounding explains it."""
 
 
 class Control(Protocol):
@@ -83,17 +83,28 @@ class TrustRegion:
         return ratio > _SUFFICIENT_RATIO
 
 
+@dataclass
 class Damped:
-    """Levenberg and Marquardt's steps."""
+    """Levenberg and Marquardt's step (JᵀJ + μ diag JᵀJ) d = −Jᵀr, with Nielsen's rule for μ.
 
-    def __init__(self) -> None:
-        self.damping = Damping()
+    An accepted step multiplies μ by max(1/3, 1 − (2ρ − 1)³), and rejections in a row by 2, 4, 8, …
+    `floor` keeps a singular system solvable: raise it where JᵀJ is formed and factored.
+    """
+
+    damping: float = 1e-4
+    floor: float = 1e-200
+    growth: float = 2.0
 
     def propose(self, model: Any) -> Step:
-        return model.damped_step(self.damping.value)
+        return model.damped_step(self.damping)
 
     def accepts(self, step: Step, ratio: float) -> bool:
-        return self.damping.accepts(ratio)
+        if ratio > _LEAST_DAMPED_RATIO:
+            self.damping = max(self.damping * max(1 / 3, 1 - (2 * min(ratio, 1.0) - 1) ** 3), self.floor)
+            self.growth = 2.0
+            return True
+        self.damping, self.growth = self.damping * self.growth, 2 * self.growth
+        return False
 
 
 class LineSearch:
@@ -122,7 +133,7 @@ class Descent(NamedTuple):
 def descend(
     start: Point,
     model_at: Callable[[Point], Model | None],
-    moved: Callable[[Point, Floats], Point],
+    moved: Callable[[Point, Any], Point],
     control: Control,
     max_iterations: int,
 ) -> Descent:
@@ -140,14 +151,13 @@ def descend(
             return Descent(point, iterations, LocalStatus.ITERATION_LIMIT)
         better = _next_point(point, model, moved, control, min(start.cost, point.cost + model.rounding))
         if better is None:
-            status = LocalStatus.CONVERGED_COST if model.nearly_stationary() else LocalStatus.STALLED
-            return Descent(point, iterations, status)
+            return Descent(point, iterations, model.dead_end())
         point, iterations, last_potential = better, iterations + 1, model.potential
     return Descent(point, iterations, LocalStatus.NOT_FINITE)
 
 
 def _next_point(
-    point: Point, model: Model, moved: Callable[[Point, Floats], Point], control: Control, ceiling: float
+    point: Point, model: Model, moved: Callable[[Point, Any], Point], control: Control, ceiling: float
 ) -> Point | None:
     """The first trial that the control accepts, or None once its steps are lost in rounding."""
     for rejections in range(_MOST_REJECTIONS):

@@ -62,9 +62,10 @@ class GaussNewtonModel:
             return LocalStatus.CONVERGED_STEP
         return None
 
-    def nearly_stationary(self) -> bool:
+    def dead_end(self) -> LocalStatus:
         gradient = (self.singular * self.projection) @ self.Vt
-        return bool(np.abs(gradient).max() ** 2 <= max(_NEGLIGIBLE_SHARE * self.cost, 100 * self.rounding))
+        is_flat = np.abs(gradient).max() ** 2 <= max(_NEGLIGIBLE_SHARE * self.cost, 100 * self.rounding)
+        return LocalStatus.CONVERGED_COST if is_flat else LocalStatus.STALLED
 
     def first_radius(self) -> float:
         """The length of the start itself, unless it is as good as zero beside the residuals."""

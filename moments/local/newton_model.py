@@ -54,9 +54,10 @@ class NewtonModel:
     def verdict(self) -> LocalStatus | None:
         return self.settled
 
-    def nearly_stationary(self) -> bool:
+    def dead_end(self) -> LocalStatus:
         small_gain = self.steepest.predicted <= 100 * self.rounding < math.inf
-        return small_gain or self.steepest.length <= _UNRESOLVED_STEP * self.reach
+        is_flat = small_gain or self.steepest.length <= _UNRESOLVED_STEP * self.reach
+        return LocalStatus.CONVERGED_COST if is_flat else LocalStatus.STALLED
 
     def first_radius(self) -> float:
         return self.reach

@@ -8,22 +8,21 @@ No residual depends on two blocks, so the blocks can be eliminated one by one fr
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cache, partial
 from numbers import Real
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from moments.local.damping import Damping
-from moments.local.descent import check_choice, check_limits
+from moments.local.descent import Damped, Point, Step, check_choice, check_limits, descend
 from moments.local.status import LocalStatus
 from moments.support.arrays import Floats, as_floats
 from moments.support.errors import InputError
 from moments.support.results import Result
 
 if TYPE_CHECKING:
-    from moments.local.partitioned_problem import Jacobians, Point, Problem, Residuals, Update
+    from moments.local.partitioned_problem import Jacobians, Problem, Residuals, Update
     from moments.local.schur import NormalEquations
 
 SOLVERS = ("auto", "dense", "sparse", "iterative")
@@ -40,6 +39,7 @@ _SINGULAR = 1e-12
 _INVOLVED = 1e-6
 # Above this ratio of actual to predicted decrease, the model holds and the damping is still falling.
 _GOOD_RATIO = 0.9
+_NO_STEP = Step(None, 0.0, 0.0)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -146,71 +146,92 @@ def partitioned_least_squares(
         order,
         grouped,
     )
-    descent = _Descent(problem, _start(problem, shared, blocks), solver, tolerance)
-    status = descent.run(max_iterations, callback or (lambda iteration, cost: None))
-    end, history = descent.point, descent.history
+    model = _Model(problem, solver, tolerance, max_iterations, callback)
+    end, iterations, status = descend(
+        _start(problem, shared, blocks), model.at, model.moved, model, max_iterations
+    )
     return PartitionedFit(
-        shared=end.shared,
-        blocks=end.blocks,
+        shared=end.x[0],
+        blocks=end.x[1],
         cost=end.cost,
-        initial_cost=history[0],
-        iterations=len(history) - 1,
+        initial_cost=model.history[0],
+        iterations=iterations,
         status=status,
-        solver=descent.solver,
-        history=np.array(history),
+        solver=model.solver,
+        history=np.array(model.history),
         residuals=end.residuals,
         _linearise=partial(problem.linearise, end),
     )
 
 
-class _Descent:
-    def __init__(self, problem: "Problem", start: "Point", solver: str, tolerance: float) -> None:
-        self.problem, self.point, self.solver, self.tolerance = problem, start, solver, tolerance
-        self.damping, self.history = Damping(floor=_LEAST_DAMPING), [start.cost]
+@dataclass
+class _Model:
+    """The model and the control that `descend` asks for.
 
-    def run(self, max_iterations: int, callback: Callable[[int, float], object]) -> LocalStatus:
-        callback(0, self.point.cost)
-        for iteration in range(1, max_iterations + 1):
-            status = self._advance(self.problem.linearise(self.point))
-            if len(self.history) > iteration:
-                callback(iteration, self.point.cost)
-            if status is not None:
-                return status
-        return LocalStatus.ITERATION_LIMIT
+    A linearisation and a measure of the rounding each cost a pass over all the rows. So convergence is judged
+    by the step just tried, and the loop is told of no rounding.
+    """
 
-    def _advance(self, normal: "NormalEquations") -> LocalStatus | None:
-        """Raise the damping until a step lowers the cost, and take it. Returns a reason to stop, if any."""
-        if self.solver == "auto":
-            self.solver = normal.fastest_solver()
-        if not normal.finite:
-            return LocalStatus.NOT_FINITE
-        if normal.stationary:
-            return LocalStatus.CONVERGED_GRADIENT
-        here, negligible, rounding = self.point, self.tolerance * self.point.cost, None
-        while (damping := self.damping.value) < _MOST_DAMPING:
-            step = normal.step(damping, self.solver)
-            if step is None or not step.predicted > 0:
-                self.damping.accepts(np.nan)
-                continue
-            trial = self.problem.after(here, step, chained=normal.chain is not None)
-            gain = here.cost - trial.cost
-            # Heavy damping shrinks the prediction in proportion, which must not pass for convergence.
-            promised = step.predicted * max(1.0, damping)
-            if self.damping.accepts(gain / step.predicted):
-                self.point = trial
-                self.history.append(trial.cost)
-                restrained = gain > _GOOD_RATIO * step.predicted and 2 * step.held_back > step.predicted
-                settled = max(gain, promised) <= negligible and not (restrained and damping > _LEAST_DAMPING)
-                return LocalStatus.CONVERGED_COST if settled else None
-            if promised <= negligible:
-                return LocalStatus.CONVERGED_COST
-            rounding = self.problem.rounding(here) if rounding is None else rounding
-            if promised <= rounding < np.inf:
-                return LocalStatus.CONVERGED_STEP
-        return LocalStatus.STALLED
+    problem: "Problem"
+    solver: str
+    tolerance: float
+    max_iterations: int
+    callback: Callable[[int, float], object] | None
+    history: list[float] = field(default_factory=list)
+    control: Damped = field(default_factory=lambda: Damped(floor=_LEAST_DAMPING))
+    status: LocalStatus | None = None
+    rounding: float = 0.0
+    potential: float = np.inf
+
+    def at(self, point: Point) -> "_Model":
+        if self.callback is not None:
+            self.callback(len(self.history), point.cost)
+        self.history.append(point.cost)
+        if self.status is None and len(self.history) <= self.max_iterations:
+            self.normal: Any = None  # frees the last Jacobians first
+            self.point, self.normal = point, self.problem.linearise(point)
+            self.noise = cache(partial(self.problem.rounding, point))
+            self.solver = self.normal.fastest_solver() if self.solver == "auto" else self.solver
+            if not self.normal.finite or self.normal.stationary:
+                self.status = LocalStatus.CONVERGED_GRADIENT if self.normal.finite else LocalStatus.NOT_FINITE
+        return self
+
+    def verdict(self) -> LocalStatus | None:
+        return self.status
+
+    def dead_end(self) -> LocalStatus:
+        return self.status or LocalStatus.STALLED
+
+    def moved(self, point: Point, move: Any) -> Point:
+        return self.problem.after(point, move, chained=self.normal.chain is not None)
+
+    def propose(self, model: "_Model") -> Step:
+        while self.status is None and self.control.damping < _MOST_DAMPING:
+            move = self.normal.step(self.control.damping, self.solver)
+            if move is not None and move.predicted > 0:
+                return Step(move, move.predicted, np.nan)
+            self.control.accepts(_NO_STEP, np.nan)
+        return _NO_STEP
+
+    def accepts(self, step: Step, ratio: float) -> bool:
+        damping, negligible = self.control.damping, self.tolerance * self.point.cost
+        # Heavy damping shrinks the prediction in proportion, which must not pass for convergence.
+        promised = step.predicted * max(1.0, damping)
+        if self.control.accepts(step, ratio):
+            restrained = ratio > _GOOD_RATIO and 2 * step.move.held_back > step.predicted
+            if max(ratio * step.predicted, promised) <= negligible and not (
+                restrained and damping > _LEAST_DAMPING
+            ):
+                self.status = LocalStatus.CONVERGED_COST
+            return True
+        if promised <= negligible:
+            self.status = LocalStatus.CONVERGED_COST
+        elif promised <= self.noise() < np.inf:
+            self.status = LocalStatus.CONVERGED_STEP
+        return False
 
 
-def _start(problem: "Problem", shared: Floats, blocks: Floats) -> "Point":
+def _start(problem: "Problem", shared: Floats, blocks: Floats) -> Point:
     start = problem.at(shared, blocks)
     if not np.isfinite(start.cost):
         row = np.abs(start.residuals).max(axis=1).argmax()

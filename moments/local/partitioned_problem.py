@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
+from moments.local.descent import Point
 from moments.local.schur import NormalEquations, Step, inner
 from moments.local.schur_layout import Layout
 from moments.support.arrays import EPSILON, Floats, Ints, as_floats
@@ -36,14 +37,6 @@ _SHAKE = 8 * EPSILON
 
 
 @dataclass(frozen=True, eq=False)
-class Point:
-    shared: Floats
-    blocks: Floats
-    residuals: Floats
-    cost: float
-
-
-@dataclass(frozen=True, eq=False)
 class Problem:
     fun: Residuals
     jac: Jacobians | None
@@ -64,14 +57,14 @@ class Problem:
                 cost = self.loss_scale**2 * LOSSES[self.loss][0](self._scaled_squares(residuals)).sum()
             else:
                 cost = inner(residuals, residuals)
-        return Point(shared, blocks, residuals, float(cost))
+        return Point((shared, blocks), float(cost), residuals)
 
     def after(self, point: Point, step: Step, chained: bool) -> Point:
         by_group = self.grouped and not chained
         shared_step = step.shared.reshape(self.layout.groups, -1) if by_group else step.shared
         return self.at(
-            _moved(point.shared, shared_step, self.update_shared, "shared"),
-            _moved(point.blocks, step.blocks, self.update_blocks, "blocks"),
+            _moved(point.x[0], shared_step, self.update_shared, "shared"),
+            _moved(point.x[1], step.blocks, self.update_blocks, "blocks"),
         )
 
     def linearise(self, point: Point) -> NormalEquations:
@@ -85,10 +78,7 @@ class Problem:
 
     def rounding(self, point: Point) -> float:
         """The change in cost that rounding alone can cause here."""
-        shaken = (
-            x * (1 + _SHAKE * np.cos(np.arange(x.size)).reshape(x.shape))
-            for x in (point.shared, point.blocks)
-        )
+        shaken = (x * (1 + _SHAKE * np.cos(np.arange(x.size)).reshape(x.shape)) for x in point.x)
         change = self._residuals(*shaken) - point.residuals
         noise = inner(change, change)
         # Rounding errors are independent, so their products with the residuals add up like a random walk.
@@ -110,7 +100,7 @@ class Problem:
         return residuals
 
     def _derivatives(self, jac: Jacobians, point: Point) -> tuple[Floats, Floats, Any]:
-        parts = jac(point.shared, point.blocks)
+        parts = jac(*point.x)
         if not isinstance(parts, tuple | list) or len(parts) not in (2, 3):
             raise InputError("jac must return (by_shared, by_block) or (by_shared, by_block, chain)")
         A, B = (as_floats(part, "the result of jac", finite=False) for part in parts[:2])
@@ -128,7 +118,7 @@ class Problem:
 
     def _differences(self, point: Point) -> tuple[Floats, Floats, None]:
         """A row sees one group and one block, so one evaluation differences a parameter of all at once."""
-        shared, blocks, layout = point.shared, point.blocks, self.layout
+        (shared, blocks), layout = point.x, self.layout
         if self.step_sizes is None and (self.update_shared or self.update_blocks):
             raise InputError("with an update function, give jac, or step_sizes=(c, b) for finite differences")
         c, b = self.step_sizes or (shared.size // layout.groups, blocks[0].size)
