@@ -10,9 +10,13 @@ from geometry.adjustment.bundle_views import Freedom, parametrise
 from geometry.core.errors import InputError
 from geometry.core.scene import Scene
 from moments.support.arrays import Floats, Ints
+from moments.support.cores import in_threads
+from moments.support.parallel import chunk_slices
 
 # In pixels. The squares of larger errors could overflow.
 _LARGEST_ERROR = 1e140
+# Their derivatives are worth handing to a thread. Residuals alone cost an eighth as much.
+_ROWS_IN_A_CHUNK = 8192
 
 
 class BundleProblem:
@@ -37,18 +41,24 @@ class BundleProblem:
         self.initial_errors = _finite_errors(scene, self.observations)
 
     def residuals(self, shared: Floats, points: Floats) -> Floats:
-        e = np.empty(self.xy.shape)
-        kernels.fill_residuals(
-            *self.cameras.poses_and_lenses(shared), points, self.view, self.point, self.xy, e
-        )
+        e, views = np.empty(self.xy.shape), self.cameras.poses_and_lenses(shared)
+
+        def fill(rows: slice) -> None:
+            kernels.fill_residuals(*views, points, self.view[rows], self.point[rows], self.xy[rows], e[rows])
+
+        in_threads(fill, chunk_slices(len(e), 8 * _ROWS_IN_A_CHUNK))
         return e
 
     def jacobians(self, shared: Floats, points: Floats) -> tuple[Floats, Floats, Any]:
-        cameras, rows = self.cameras, len(self.xy)
-        A, B = np.empty((rows, 2, cameras.size)), np.empty((rows, 2, points.shape[1]))
-        poses, lenses = cameras.poses_and_lenses(shared)
-        scratch = np.zeros((2, kernels.UNUSED + 1))
-        kernels.fill_jacobians(poses, lenses, points, self.view, self.point, cameras.slots, scratch, A, B)
+        cameras, count = self.cameras, len(self.xy)
+        A, B = np.empty((count, 2, cameras.size)), np.empty((count, 2, points.shape[1]))
+        views = cameras.poses_and_lenses(shared)
+
+        def fill(rows: slice) -> None:
+            seen, scratch = (self.view[rows], self.point[rows]), np.zeros((2, kernels.UNUSED + 1))
+            kernels.fill_jacobians(*views, points, *seen, cameras.slots, scratch, A[rows], B[rows])
+
+        in_threads(fill, chunk_slices(count, _ROWS_IN_A_CHUNK))
         B[self.held_rows] = 0
         return A, B, cameras.chain(shared)
 

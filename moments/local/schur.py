@@ -19,10 +19,11 @@ These are equations (12) and (13) of França, França, Koyama and Silva. Time an
 blocks. The reduced system on the left is factored, dense or sparse, or left to conjugate gradients.
 """
 
-from collections.abc import Callable
+import operator
+from collections.abc import Callable, Iterable
 from contextlib import nullcontext
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial, reduce
 from typing import Any
 
 import numpy as np
@@ -30,8 +31,9 @@ from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
 
 from moments.local import schur_kernels as kernels
-from moments.local.schur_layout import Layout, Tiles
-from moments.support.arrays import Floats, Ints
+from moments.local.schur_layout import Layout, Part, Tiles
+from moments.support.arrays import Floats
+from moments.support.cores import in_threads
 from moments.support.errors import LimitError
 from moments.support.threads import one_blas_thread
 
@@ -68,8 +70,15 @@ class NormalEquations:
         self, layout: Layout, e: Floats, A: Floats, B: Floats, chain: Any = None, isotropic: bool = False
     ) -> None:
         self.layout, self.A, self.B, self.chain = layout, A, B, chain
-        self.U, self.group_gradient = _squares(A, e, layout.group, layout.groups)
-        self.V, self.block_gradient = _squares(B, e, layout.block, layout.blocks)
+        self.V, self.block_gradient = _zero_squares(B, layout.blocks)
+
+        def add_squares(part: Part) -> tuple[Floats, Floats]:
+            rows, by_group = part.rows, _zero_squares(A, layout.groups)
+            kernels.add_squares(A[rows], e[rows], layout.group[rows], *by_group)
+            kernels.add_squares(B[rows], e[rows], layout.block[rows], self.V, self.block_gradient)
+            return by_group
+
+        self.U, self.group_gradient = map(_total, zip(*in_threads(add_squares, layout.parts), strict=True))
         self.U += np.tril(self.U, -1).swapaxes(1, 2)
         self.shared_gradient = self.collect(self.group_gradient)
         self.shared_scale = _positive(self._shared_diagonal())
@@ -95,7 +104,7 @@ class NormalEquations:
         return by_group.ravel() if self.chain is None else self._chain_transposed @ by_group.ravel()
 
     def chained(self, matrix: Any) -> Any:
-        """EᵀME for a symmetric M."""
+        """EᵀME, or its transpose."""
         return matrix if self.chain is None else self._chain_transposed @ (self._chain_transposed @ matrix).T
 
     def step(self, damping: float, solver: str) -> Step | None:
@@ -145,19 +154,26 @@ class ReducedSystem:
 
     def __init__(self, normal: NormalEquations, damping: float) -> None:
         self.normal, self.layout, self.shift = normal, normal.layout, damping * normal.shared_scale
-        self.T = np.zeros(normal.V.shape)
-        if not kernels.invert_factors(normal.V, damping * normal.block_scale, self.T):
+        self.T, self.h = np.zeros(normal.V.shape), np.empty(normal.block_gradient.shape)
+        self.Z = np.empty((len(self.layout.link_group), normal.B.shape[2], normal.A.shape[2]))
+        self.coupled = _total(in_threads(partial(self._eliminate, damping), self.layout.parts))
+
+    def _eliminate(self, damping: float, part: Part) -> Floats:
+        """Fill this part of T, Z and h, and return its share of Zᵀh."""
+        normal, layout, (blocks, rows, links) = self.normal, self.layout, part
+        if not kernels.invert_factors(normal.V[blocks], damping * normal.block_scale[blocks], self.T[blocks]):
             raise linalg.LinAlgError("a block is not positive definite")
-        self.Z = np.zeros((len(self.layout.link_group), normal.B.shape[2], normal.A.shape[2]))
-        kernels.add_couplings(normal.A, normal.B, self.T, self.layout.block, self.layout.link, self.Z)
-        self.h = np.einsum("pij,pj->pi", self.T, normal.block_gradient)
+        self.Z[links] = 0.0
+        kernels.add_couplings(
+            normal.A[rows], normal.B[rows], self.T, layout.block[rows], layout.link[rows], self.Z
+        )
+        self.h[blocks] = np.einsum("pij,pj->pi", self.T[blocks], normal.block_gradient[blocks])
+        return self._couple(_SKIP, self.h, normal.group_gradient.shape, part)
 
     def solve(self, solver: str) -> Floats:
         if not len(self.shift):
             return np.zeros(0)
-        coupled = np.zeros(self.normal.group_gradient.shape)
-        self._couple(_SKIP, self.h, coupled)
-        right = self.normal.collect(coupled) - self.normal.shared_gradient
+        right = self.normal.collect(self.coupled) - self.normal.shared_gradient
         if solver == "dense":
             matrix = self.dense()
             matrix[np.diag_indices_from(matrix)] += self.shift
@@ -170,7 +186,7 @@ class ReducedSystem:
 
     def back_substitute(self, x: Floats) -> Floats:
         t = self.h.copy()
-        self._couple(self.normal.spread(x), t, _SKIP)
+        in_threads(partial(self._couple, self.normal.spread(x), t, _SKIP.shape), self.layout.parts)
         return -np.einsum("pji,pj->pi", self.T, t)
 
     def dense(self) -> Floats:
@@ -180,8 +196,11 @@ class ReducedSystem:
                 f"a dense reduced system of order {order:,} is past the limit of {_DENSE_LIMIT:,}: "
                 'use solver="sparse" or "iterative", which give no covariance'
             )
-        tiles = self.layout.tiles
-        return self.normal.chained(tiles.dense(self._values(tiles)))
+        tiles, half = self.layout.tiles, np.zeros((len(self.shift), len(self.shift)))
+        E = sparse.eye_array(order, format="csr") if self.normal.chain is None else self.normal.chain
+        chain = E.indptr.astype(np.int64), E.indices.astype(np.int64), E.data
+        kernels.add_chained(self._values(tiles), tiles.indptr, tiles.indices, chain, half)
+        return half + half.T
 
     def _values(self, tiles: Tiles) -> Floats:
         """These tiles of U − ZᵀZ."""
@@ -189,25 +208,30 @@ class ReducedSystem:
         S = np.zeros((len(tiles.indices), *U.shape[1:]))
         S[tiles.indptr[:-1]] = U
         links = (layout.link_group, tiles.ends, layout.by_group, layout.group_starts)
-        kernels.subtract_pairs(self.Z, *links, tiles.indptr, tiles.indices, S)
+        stride = len(layout.parts)
+        subtract = partial(kernels.subtract_pairs, self.Z, *links, tiles.indptr, tiles.indices, S, stride)
+        in_threads(subtract, range(stride))
         return S
 
     def _factor(self, tiles: Tiles) -> Callable[[Floats], Floats]:
         """The inverse of the reduced matrix, made from these tiles alone."""
-        matrix = self.normal.chained(tiles.sparse(self._values(tiles))) + sparse.diags_array(self.shift)
+        half = self.normal.chained(tiles.upper_half(self._values(tiles))) + sparse.diags_array(self.shift / 2)
         try:
             # No pivoting and a symmetric ordering: this is Cholesky's factorisation, stored twice.
-            return splu(matrix.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}).solve
+            return splu((half.T + half).tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}).solve
         except RuntimeError as error:
             raise linalg.LinAlgError(str(error)) from None
 
-    def _couple(self, x: Floats, t: Floats, y: Floats) -> None:
-        kernels.couple(self.Z, self.layout.link_group, self.layout.block_starts, x, t, y)
+    def _couple(self, x: Floats, t: Floats, shape: tuple[int, ...], part: Part) -> Floats:
+        """For this part, t += Zx, and Zᵀt in an array of this shape."""
+        y, starts = np.zeros(shape), self.layout.block_starts[part.blocks.start :]
+        kernels.couple(self.Z, self.layout.link_group, starts, x, t[part.blocks], y)
+        return y
 
     def _times(self, x: Floats) -> Floats:
         by_group = self.normal.spread(x)
-        coupled = np.zeros(by_group.shape)
-        self._couple(by_group, np.zeros(self.h.shape), coupled)
+        couple = partial(self._couple, by_group, np.zeros(self.h.shape), by_group.shape)
+        coupled = _total(in_threads(couple, self.layout.parts))
         return (
             self.normal.collect(np.einsum("gij,gj->gi", self.normal.U, by_group) - coupled) + self.shift * x
         )
@@ -242,10 +266,12 @@ def _conjugate_gradients(
     return x
 
 
-def _squares(J: Floats, e: Floats, owner: Ints, owners: int) -> tuple[Floats, Floats]:
-    H, g = np.zeros((owners, J.shape[2], J.shape[2])), np.zeros((owners, J.shape[2]))
-    kernels.add_squares(J, e, owner, H, g)
-    return H, g
+def _zero_squares(J: Floats, owners: int) -> tuple[Floats, Floats]:
+    return np.zeros((owners, J.shape[2], J.shape[2])), np.zeros((owners, J.shape[2]))
+
+
+def _total(parts: Iterable[Floats]) -> Floats:
+    return reduce(operator.iadd, parts)
 
 
 def _positive(diagonal: Floats) -> Floats:

@@ -96,13 +96,18 @@ def subtract_pairs(
     indptr: Ints,
     indices: Ints,
     S: Floats,
+    stride: int,
+    first: int,
 ) -> None:
-    """For each link m, and n from m up to ends[m], subtract ZₘᵀZₙ from the tile of their two groups."""
+    """For each link m, and n from m up to ends[m], subtract ZₘᵀZₙ from the tile of their two groups.
+
+    Only the rows of tiles `first::stride` are done.
+    """
     (_, b, c), groups = Z.shape, len(indptr) - 1
     operands, product = np.empty((2, _BATCH * b, c)), np.empty((c, c))
     queue, queued = np.empty((groups, _BATCH, 2), np.int64), np.zeros(groups, np.int64)
     tile_of = np.empty(groups, np.int64)
-    for g in range(groups):
+    for g in range(first, groups, stride):
         for k in range(indptr[g], indptr[g + 1]):
             tile_of[indices[k]] = k
         for position in range(group_starts[g], group_starts[g + 1]):
@@ -119,6 +124,22 @@ def subtract_pairs(
             if queued[h]:
                 _subtract_batch(Z, queue[h], queued[h], operands, product, S[k])
                 queued[h] = 0
+
+
+@kernel
+def add_chained(S: Floats, indptr: Ints, indices: Ints, E: tuple[Ints, Ints, Floats], out: Floats) -> None:
+    """Add EᵀME to `out`, for the `upper_half` M of these tiles, and E in CSR form."""
+    (starts, columns, entries), c = E, S.shape[1]
+    for g in range(len(indptr) - 1):
+        for i in range(c):
+            for left in range(starts[g * c + i], starts[g * c + i + 1]):
+                row = out[columns[left]]
+                for k in range(indptr[g], indptr[g + 1]):
+                    h = indices[k]
+                    for j in range(c):
+                        value = (0.5 if h == g else 1.0) * entries[left] * S[k, i, j]
+                        for right in range(np.uint64(starts[h * c + j]), np.uint64(starts[h * c + j + 1])):
+                            row[np.uint64(columns[right])] += value * entries[right]
 
 
 @kernel

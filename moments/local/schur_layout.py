@@ -2,13 +2,17 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from moments.support.arrays import Floats, Ints
+
+# A part of so many rows is a millisecond of work, which is worth handing to a thread.
+_ROWS_IN_A_PART, _MOST_PARTS = 4000, 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,20 +39,19 @@ class Tiles:
         widths = position - np.minimum.reduceat(position[graph.indices], graph.indptr[:-1]) + 1.0
         return float(widths @ widths) / 2
 
-    def dense(self, values: Floats) -> Floats:
-        groups, c = len(self.indptr) - 1, values.shape[1]
-        rows = np.repeat(np.arange(groups), np.diff(self.indptr))
-        matrix = np.zeros((groups, c, groups, c))
-        matrix[self.indices, :, rows] = values.swapaxes(1, 2)
-        matrix[rows, :, self.indices] = values
-        return matrix.reshape(groups * c, groups * c)
-
-    def sparse(self, values: Floats) -> Any:
+    def upper_half(self, values: Floats) -> Any:
+        """The sparse M for which the matrix is M + Mᵀ. It takes `values` over."""
         size = (len(self.indptr) - 1) * values.shape[1]
-        halved = values.copy()
-        halved[self.indptr[:-1]] /= 2
-        upper = sparse.bsr_array((halved, self.indices, self.indptr), shape=(size, size))
-        return (upper + upper.T).tocsr()
+        values[self.indptr[:-1]] /= 2
+        return sparse.bsr_array((values, self.indices, self.indptr), shape=(size, size)).tocsr()
+
+
+class Part(NamedTuple):
+    """Some consecutive blocks, with their rows and links: the work of one thread."""
+
+    blocks: slice
+    rows: slice
+    links: slice
 
 
 class Layout:
@@ -67,6 +70,16 @@ class Layout:
         self.group_starts = _starts(np.bincount(self.link_group, minlength=groups))
         # NumPy sorts 16-bit integers in linear time.
         self.by_group = np.argsort(self.link_group.astype(np.min_scalar_type(groups)), kind="stable")
+
+    @cached_property
+    def parts(self) -> list[Part]:
+        """They ignore the number of cores, so sums are taken in the same order on any machine."""
+        # Each part sums into its own copy of the groups' tiles.
+        count = min(len(self.block) // max(_ROWS_IN_A_PART, 8 * self.groups), _MOST_PARTS) // 2 * 2
+        inner = self.block[np.arange(1, count) * len(self.block) // max(count, 1)]
+        blocks = np.unique([0, *inner, self.blocks])
+        edges = zip(blocks, np.searchsorted(self.block, blocks), self.block_starts[blocks], strict=True)
+        return [Part(*map(slice, first, last)) for first, last in pairwise(edges)]
 
     @property
     def pairs(self) -> int:
