@@ -1,3 +1,4 @@
+from .io.certificate_file import load_certificate as load_certificate
 from .local.least_squares import least_squares as least_squares
 from .local.newton import minimize_local as minimize_local
 from .local.partitioned import partitioned_least_squares as partitioned_least_squares
@@ -6,8 +7,7 @@ from .measures.measure import Measure as Measure
 from .measures.optimize import maximize_integral as maximize_integral
 from .measures.optimize import minimize_integral as minimize_integral
 from .model.reading import psd as psd
-from .proof.certificate import NotExactError as NotExactError
-from .proof.storage import load_certificate as load_certificate
+from .proof.rationalise import NotExactError as NotExactError
 from .solve.optimize import maximize as maximize
 from .solve.optimize import minimize as minimize
 from .solve.optimize import minimize_many as minimize_many

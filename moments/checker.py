@@ -54,7 +54,7 @@ Monomial = tuple[int, ...]  # its variables' numbers, sorted
 End = Any  # a Fraction or an int; a float only if it is infinite
 Interval = tuple[End, End]
 INF, SENSES = math.inf, {"min": 1, "max": -1}
-_work_left: ContextVar[list[float]] = ContextVar("work_left")
+work_left: ContextVar[list[float]] = ContextVar("work_left")
 
 
 class Refusal(Exception):
@@ -68,7 +68,7 @@ def need(condition: object, cause: str) -> None:
 
 def spend(count: float, bits: int = 0) -> None:
     """Charge for so many operations on numbers of this length, before they are done."""
-    left = _work_left.get()
+    left = work_left.get()
     left[0] -= count * (1 + (bits / 1000) ** 2)
     need(left[0] >= 0 and bits <= MOST_BITS, "it needs more arithmetic than a file of its size may")
 
@@ -119,6 +119,7 @@ class Poly(NamedTuple):
 
 
 ZERO, ONE = Poly({}), Poly({(): 1})
+SCALAR: list[tuple[Poly, ...]] = [(ONE,)]  # the matrix of a plain sum of squares
 
 
 def variable(i: int) -> Poly:
@@ -242,8 +243,13 @@ def monomial_range(monomial: Monomial, box: dict[int, Interval]) -> Interval:
     return min(ends), max(ends)
 
 
+def trimmed(p: list[End]) -> list[End]:
+    """A polynomial in one variable lists its coefficients from the constant up to the last that is not 0."""
+    return p[: 1 + max(k for k, c in enumerate(p) if c or not k)]
+
+
 def value_at(p: Sequence[End], x: End) -> End:
-    """p lists coefficients from the constant up, and its last is not 0. At an infinite x, the limit."""
+    """At an infinite x, the limit."""
     if isinstance(x, float):
         return times(p[-1], x ** (len(p) - 1)) if len(p) > 1 else p[0]
     result = 0
@@ -256,12 +262,14 @@ def taylor_ceiling(p: Sequence[End], origin: End, side: int, width: End) -> End:
     """On 0 ≤ t ≤ width, p(origin + side·t) is at most its constant plus its positive terms at the far end."""
     if isinstance(origin, float):
         return INF
-    q = list(p)
-    for start in range(len(q) - 1):
-        for k in reversed(range(start, len(q) - 1)):
-            q[k] += times(origin, q[k + 1])
-    gains = (times(c * side**k, power_of(width, k)) for k, c in enumerate(q) if k and c * side**k > 0)
-    return summed([q[0], *gains])
+    den, degree, (a, b) = math.lcm(*(c.denominator for c in p)), len(p) - 1, origin.as_integer_ratio()
+    spend(5 * degree + degree**2 / 20, degree * length(origin) // 2 + den.bit_length())
+    q = [int(c * den) * b ** (degree - k) for k, c in enumerate(p)]  # den·b^degree·p(y/b), shifted to y = a
+    for start in range(degree):
+        for k in reversed(range(start, degree)):
+            q[k] += a * q[k + 1]
+    gains = [q[0], *(max(c * side**k, 0) for k, c in enumerate(q) if k)]
+    return times(value_at(trimmed(gains), times(width, b)), Fraction(1, den * b**degree))
 
 
 def ceiling(p: Sequence[End], low: End, high: End) -> End:
@@ -302,12 +310,10 @@ class Separated:
         self.constant, self.parts = summed(constants), defaultdict[int, list[Any]](list)
         for i in {*plain, *absolute}:
             (low, high), top = box[i], max([*plain[i], *absolute[i]])
-            inner = {0, *map(number, cuts.get(i, ()))} if top > 1 else ()
+            inner: set[End] = {0, *map(number, cuts.get(i, ()))} if top > 1 else set()
             for a, b in pairwise([low, *sorted(cut for cut in inner if low < cut < high), high]):
                 piece = [plain[i][k] + (-1 if a < 0 else 1) ** k * absolute[i][k] for k in range(top + 1)]
-                while len(piece) > 1 and not piece[-1]:
-                    piece.pop()
-                self.parts[i].append((piece, a, b))
+                self.parts[i].append((trimmed(piece), a, b))
         self.maxima = {i: max(ceiling(*piece) for piece in part) for i, part in self.parts.items()}
         self.maximum = summed([self.constant, *self.maxima.values()])
 
@@ -345,7 +351,7 @@ class Derivation:
             self.facts.append((total((1, product(q, variable(t))), (-1, p)), True))
         self.is_plain = not (self.ratios or self.matrices or self.integers or box)
         self.contradiction = False
-        self.suppositions: list[tuple[Poly, int, dict[int, Interval], set[int], bool]] = []
+        self.suppositions: list[tuple[Poly, int, dict[int, Interval], set[int]]] = []
         for i, (low, high) in enumerate(zip(box["lower"], box["upper"], strict=True) if box else ()):
             self.shrink(i, -INF if low == "-inf" else number(low), INF if high == "inf" else number(high))
             self.lines.append(f"and ONLY where {low} <= {self.name(i)} <= {high}")
@@ -436,7 +442,7 @@ class Derivation:
             need(vanishes, "only an equality may be multiplied by any polynomial")
             polynomials.append(self.polynomial(multiplier))
         elif multiplier is not None:
-            basis, matrix = list(map(self.polynomial, multiplier["basis"])), [(ONE,)]
+            basis, matrix = list(map(self.polynomial, multiplier["basis"])), SCALAR
             if "matrix" in multiplier:
                 matrix = self.matrices[index(multiplier["matrix"], len(self.matrices))]
             rows = [index(row, len(matrix)) for row in multiplier.get("rows", [0] * len(basis))]
@@ -464,8 +470,7 @@ class Derivation:
             c = excess.at(*(ab := product(a, b)).terms)
             parts += [(abs(c) * s / 2, product(a, a)), (abs(c) / s / 2, product(b, b)), (-c, ab)]
         most = Separated(total(*parts), self.box, step).maximum
-        follows = self.contradiction or most < 0 or (most == 0 and "claim" in step)
-        need(follows, "the terms do not add up to the claim")
+        need(most < 0 or (most == 0 and "claim" in step), "the terms do not add up to the claim")
         self.learn(claim if "claim" in step else total((-1, ONE)))
 
     def equal(self, step: Any) -> None:
@@ -508,14 +513,15 @@ class Derivation:
     def suppose(self, step: Any) -> None:
         p = self.polynomial(step["negative"])
         spend(len(self.box) / 20)
-        self.suppositions.append((p, len(self.facts), dict(self.box), set(self.integers), self.contradiction))
+        self.suppositions.append((p, len(self.facts), dict(self.box), set(self.integers)))
         self.learn(total((-1, p), (-int(self.is_whole(p)), ONE)))
 
     def end(self, step: Any) -> None:
         spend(len(self.suppositions) / 20)
         is_refuted = any(self.facts[-1][0] == p for p, *_ in self.suppositions)
         need(self.contradiction or is_refuted, "the case is not shown to be impossible")
-        p, count, self.box, self.integers, self.contradiction = self.suppositions.pop()
+        p, count, self.box, self.integers = self.suppositions.pop()
+        self.contradiction = False
         del self.facts[count:]
         self.learn(p)
 
@@ -535,8 +541,11 @@ class Derivation:
 
     def derive(self, steps: Any, goal: Poly) -> None:
         rules = (self.combine, self.equal, self.narrow, self.define, self.suppose, self.end, self.stationary)
-        by_name = {rule.__name__: rule for rule in rules}
+        by_name, unopened = {rule.__name__: rule for rule in rules}, 0
         for place, step in enumerate(steps):
+            if self.contradiction and (unopened or step["rule"] != "end"):  # the rest of this case is idle
+                unopened += {"suppose": 1, "end": -1}.get(step["rule"], 0)
+                continue
             try:
                 by_name[step["rule"]](step)
             except Refusal as refusal:
@@ -583,7 +592,8 @@ def separates(p: Poly, functional: Poly) -> None:
     """
     variables, half = sorted({i for monomial in p.terms for i in monomial}), p.degree // 2
     spend(min(math.comb(len(variables) + half, half), 10**9) * (1 + half))
-    basis, kept = [], [m for d in range(half + 1) for m in combinations_with_replacement(variables, d)]
+    basis: list[Monomial] = []
+    kept = [m for d in range(half + 1) for m in combinations_with_replacement(variables, d)]
     while basis != kept:
         spend(len(basis := kept) ** 2 * (1 + half / 5))
         mixed = {tuple(sorted(a + b)) for a, b in combinations(basis, 2)}
@@ -616,7 +626,7 @@ def bounds_integral(document: Any, lines: list[str]) -> None:
     lines += [f"measure {k} lies where {line}" for k, s in enumerate(sets) for line in s.lines]
     bound = 0 if infeasible else number(document["bound"])
     lines.append(f"claim: no such measures {'exist' if infeasible else 'beat ' + str(document['bound'])}")
-    weights = [0 if infeasible else sense, *(-number(y) for y in document["multipliers"])]
+    weights: list[End] = [0 if infeasible else sense, *(-number(y) for y in document["multipliers"])]
     need(all(y <= 0 for y in weights[1 : count + 1]), "an inequality has a negative multiplier")
     least = summed(times(y, constant) for y, (constant, _) in zip(weights, forms, strict=True))
     need(least > 0 if infeasible else least >= sense * bound, "the multipliers do not give the bound")
@@ -658,7 +668,7 @@ def judge(document: Any, lines: list[str]) -> None:
 def check(text: str) -> tuple[list[str], str | None]:
     """The problem and the claim, as lines of text; and why the certificate is refused, or None if it is valid."""
     lines: list[str] = []
-    _work_left.set([FREE_WORK + WORK_PER_BYTE * len(text)])
+    work_left.set([FREE_WORK + WORK_PER_BYTE * len(text)])
     try:
         need(len(text) <= LARGEST_FILE, f"it is larger than {LARGEST_FILE:,} bytes")
         judge(parse(text), lines)

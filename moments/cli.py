@@ -79,19 +79,16 @@ app.command("maximize", help="Find the global maximizers, and a checked upper bo
 
 @app.command()
 def verify(path: Annotated[Path, typer.Argument(help="A saved certificate.")], as_json: Json = False) -> None:
-    """Check a saved certificate, with no solver."""
-    from moments.proof.display import problem_text
-    from moments.proof.storage import load_certificate
+    """Check a saved certificate in exact arithmetic."""
+    from moments.io.certificate_file import load_certificate
 
     certificate = load_certificate(path)
-    valid = certificate.verify()
+    statement, cause = certificate.judged()
     if as_json:
-        print_json({"valid": valid, **certificate.summary()})
+        print_json({"valid": cause is None, "cause": cause, **certificate.summary()})
     else:
-        print(f"{problem_text(certificate.problem)}\n\n{certificate!r}")
-        where = "" if certificate.box is None else f" on the box {certificate.box}"
-        print(f"valid{where}" if valid else "NOT valid: the certificate does not prove its claim")
-    finish(valid)
+        print(*statement, "valid" if cause is None else f"NOT valid: {cause}", sep="\n")
+    finish(cause is None)
 
 
 def _described(

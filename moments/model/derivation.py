@@ -10,7 +10,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-from moments.algebra.rational import ONE, Number, RationalPolynomial
+from moments.algebra.rational import Number, RationalPolynomial
 from moments.model.problem import Problem
 
 Step = dict[str, Any]
@@ -49,6 +49,7 @@ class Derivation:
         self.steps: list[Step] = []
         self._spare, self._integers = spare, set(problem.integers)
         self._numbers: dict[tuple[RationalPolynomial, bool], int] = {}
+        self._weaker: dict[tuple[RationalPolynomial, bool], int] = {}  # −p ≥ 0, where −p − 1 ≥ 0 is supposed
         self._facts: list[tuple[RationalPolynomial, bool] | None] = []
         inequalities, equalities = problem.stated_constraints
         self.inequalities = [*inequalities, *(g for d in problem.definitions for g in d.inequalities)]
@@ -66,6 +67,8 @@ class Derivation:
     def fact(self, polynomial: RationalPolynomial) -> int:
         """polynomial ≥ 0, which is known already, or holds term by term on the box."""
         known = self._numbers.get((polynomial, False), self._numbers.get((polynomial, True)))
+        if known is None and (stronger := self._weaker.get((polynomial, False))) is not None:
+            return self.combine(polynomial, [(1, [stronger])])
         return self.combine(polynomial) if known is None else known
 
     def equality(self, polynomial: RationalPolynomial) -> int:
@@ -135,13 +138,18 @@ class Derivation:
 
     def begin(self, negative: RationalPolynomial) -> int:
         self.steps.append({"rule": "suppose", "negative": polynomial_json(negative)})
-        return self._add(-negative - int(self._is_whole(negative)), False)
+        hypothesis = self._add(-negative - int(self._is_whole(negative)), False)
+        if self._is_whole(negative) and (key := (-negative, False)) not in self._numbers:
+            self._weaker[key] = hypothesis
+        return hypothesis
 
     def end(self, negative: RationalPolynomial, hypothesis: int) -> int:
         self.steps.append({"rule": "end"})
+        if self._weaker.get(key := (-negative, False)) == hypothesis:
+            del self._weaker[key]
         while len(self._facts) > hypothesis:
-            if (key := self._facts.pop()) is not None:
-                del self._numbers[key]
+            if (dropped := self._facts.pop()) is not None:
+                del self._numbers[dropped]
         return self._add(negative, False)
 
     def stationary(self, condition: RationalPolynomial, active: Sequence[int], columns: Sequence[int]) -> int:
@@ -170,7 +178,10 @@ def _multiplier_json(multiplier: RationalPolynomial | Any) -> Any:
     return polynomial_json(multiplier) if isinstance(multiplier, RationalPolynomial) else multiplier
 
 
-CONTRADICTION = -ONE
+def goal(problem: Problem) -> RationalPolynomial:
+    """The objective as the checker sees it, with a variable for each ratio."""
+    ratios = map(RationalPolynomial.variable, range(problem.count, problem.count + len(problem.ratios)))
+    return RationalPolynomial.sum([problem.objective, *ratios])
 
 
 def problem_json(problem: Problem) -> dict[str, Any]:

@@ -17,7 +17,7 @@ from fractions import Fraction
 from typing import Any
 
 from moments.algebra.rational import ONE, ZERO, Number, RationalPolynomial, Term, magnitude, root_above
-from moments.model.derivation import Derivation, matrix_square, number_json, square
+from moments.model.derivation import Derivation, Summand, matrix_square, number_json, square
 from moments.model.problem import Problem
 from moments.presolve import univariate
 from moments.presolve.univariate import End, Interval
@@ -54,8 +54,10 @@ class Box:
         return other.empty or (not self.empty and all(a <= b and c <= d for a, b, c, d in ends))
 
     def range_of(self, polynomial: RationalPolynomial) -> Interval:
-        intervals = list(zip(self.lower, self.upper, strict=True))
-        return -_Split(-polynomial).maximum(intervals), _Split(polynomial).maximum(intervals)
+        return self.floor_of(polynomial), -self.floor_of(-polynomial)
+
+    def floor_of(self, polynomial: RationalPolynomial) -> End:
+        return -_Split(-polynomial).maximum(list(zip(self.lower, self.upper, strict=True)))
 
     def derive_floor(self, polynomial: RationalPolynomial, floor: Number, derivation: Derivation) -> int:
         """The fact polynomial − floor ≥ 0, for a floor that `range_of` allows and a box that is derived."""
@@ -115,7 +117,7 @@ def _square_limits(problem: Problem, level: Number) -> list[_Constraint]:
     squares = [(weight, p) for weight, p in problem.squares if weight > 0]
     rest = problem.objective - RationalPolynomial.sum(p * p * weight for weight, p in squares)
     everything = Box.everything(problem.count)
-    least = everything.range_of(rest)[0] if squares else -math.inf
+    least = everything.floor_of(rest) if squares else -math.inf
     if isinstance(least, float) or least >= level:
         return []
 
@@ -123,7 +125,9 @@ def _square_limits(problem: Problem, level: Number) -> list[_Constraint]:
         """2·limit·(limit ± p) = (limit ± p)² + limit² − p²."""
         share = Fraction(1, 2) / limit / squares[k][0]
         facts = derivation.fact(-problem.objective + level), everything.derive_floor(rest, least, derivation)
-        terms = [(share * w, [], square(claim if j == k else p)) for j, (w, p) in enumerate(squares)]
+        terms: list[Summand] = [
+            (share * w, [], square(claim if j == k else p)) for j, (w, p) in enumerate(squares)
+        ]
         return derivation.combine(claim, [*terms, *((share, [fact]) for fact in facts)])
 
     limits = [root_above(Fraction(level - least) / weight) for weight, _ in squares]
@@ -198,7 +202,7 @@ def _derive_changes(
     if changes is None:
         derivation.combine(None, [(-1 if constraint.negated else 1, [fact])])
         return
-    ends = ((i, *(None if isinstance(end, float) else end for end in new)) for i, new in changes.items())
+    ends = ((i, None if a == -math.inf else a, None if b == math.inf else b) for i, (a, b) in changes.items())
     derivation.narrow(fact, ends, negated=constraint.negated, **hints)
 
 

@@ -15,6 +15,7 @@ from fractions import Fraction
 from moments.algebra.rational import ZERO, Number, RationalPolynomial, exactly, magnitude, root_above
 from moments.model.problem import Problem
 from moments.presolve.bounds import Box
+from moments.support import deadline
 
 # What is left of a constraint is rounding in its data when it is below this part of the terms that cancelled.
 AGREEMENT = Fraction(1, 10**14)
@@ -94,17 +95,19 @@ class Elimination:
             images[rule.pivot] = rest.substituted(images) * exactly(Fraction(-1) / slope)
 
 
-def choose_pivots(problem: Problem, box: Box) -> list[tuple[Fact, int]]:
-    """Each linear equality to use, with the variable that it removes."""
+def choose_pivots(problem: Problem, box: Box, kept: int = 0) -> list[tuple[Fact, int]]:
+    """Each linear equality to use, with the variable that it removes. So many of the last are `kept`."""
     two_valued = {problem.equalities[k].variables[0] for k in two_valued_equalities(problem)}
+    staying = two_valued | set(range(problem.count - kept, problem.count))
     uses = Counter(index for polynomial in problem.polynomials for term in polynomial.terms for index in term)
     sources: list[Fact] = [("equality", k) for k, h in enumerate(problem.equalities) if h.degree <= 1]
     if not box.empty:
         sources += [("lower", i) for i in range(problem.count) if box.lower[i] == box.upper[i]]
     elimination = Elimination(problem, box)
     for source in sources:
+        deadline.check()
         row, _ = elimination.reduced(source)
-        slopes = {index: magnitude(row[(index,)]) for index in row.variables if index not in two_valued}
+        slopes = {index: magnitude(row[(index,)]) for index in row.variables if index not in staying}
         if slopes and (problem.count <= _MOST_VARIABLES_WITH_FILL or len(row.variables) <= 2):
             steep = max(slopes.values()) / 4
             elimination.add(

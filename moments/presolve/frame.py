@@ -9,7 +9,7 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 
 import numpy as np
@@ -95,6 +95,13 @@ class Frame:
     @functools.cached_property
     def _is_identity(self) -> bool:
         return self.count == self.problem.count and not any(self.shift) and set(self.scale) <= {1}
+
+    def unmoved(self) -> Frame:
+        """With no shift or scale, but those that put two values at ±1."""
+        kept = {self.free[place] for place in self.signs}
+        shift = tuple(value if index in kept else 0 for index, value in enumerate(self.shift))
+        scale = tuple(value if index in kept else 1 for index, value in enumerate(self.scale))
+        return replace(self, shift=shift, scale=scale)
 
     def carry(self, polynomial: RationalPolynomial) -> RationalPolynomial:
         """The polynomial in terms of u."""

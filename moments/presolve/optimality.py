@@ -18,14 +18,17 @@ _MOST_ROWS = 4
 
 def has_few_conditions(problem: Problem) -> bool:
     rows, inequalities = 1 + len(problem.equalities), len(problem.inequalities)
-    if problem.matrices or problem.ratios or min(rows + inequalities, problem.count) > _MOST_ROWS:
+    if problem.matrices or problem.ratios or problem.integers or problem.definitions or problem.origin:
+        return False
+    if min(rows + inequalities, problem.count) > _MOST_ROWS:
         return False
     sizes = range(min(inequalities, _MOST_ROWS) + 1)
     count = sum(math.comb(inequalities, size) * math.comb(problem.count, rows + size) for size in sizes)
     return 0 < count <= _MOST_CONDITIONS and problem.objective.degree > 0
 
 
-def optimality_conditions(problem: Problem) -> list[RationalPolynomial]:
+def optimality_minors(problem: Problem) -> list[tuple[RationalPolynomial, tuple[int, ...], tuple[int, ...]]]:
+    """Each condition, with its set J and the columns of its minor."""
     if not has_few_conditions(problem):
         raise ValueError("the problem has too many optimality conditions")
     conditions = []
@@ -37,7 +40,6 @@ def optimality_conditions(problem: Problem) -> list[RationalPolynomial]:
                 problem.inequalities[j] for j in inequalities if j not in active
             )
             for columns in itertools.combinations(range(problem.count), len(functions)):
-                conditions.append(
-                    others * determinant([[f.derivative(i) for i in columns] for f in functions])
-                )
-    return [condition for condition in conditions if condition]
+                minor = determinant([[f.derivative(i) for i in columns] for f in functions])
+                conditions.append((others * minor, active, columns))
+    return [condition for condition in conditions if condition[0]]

@@ -7,9 +7,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
 
-from moments.algebra.rational import ONE, Number, RationalPolynomial
+from moments.algebra.rational import ONE, ZERO, Number, RationalPolynomial, exactly
+from moments.model.derivation import Derivation, Summand
 from moments.model.problem import Problem
-from moments.presolve.bounds import Box
+from moments.presolve.bounds import Box, feasible_box
 from moments.presolve.univariate import Interval
 
 # Up to this many monomials in the lowest relaxation's basis, one common denominator beats new variables.
@@ -80,3 +81,40 @@ def lifted(problem: Problem, ranges: Sequence[Interval]) -> Problem:
         inequalities=(*problem.inequalities, *limits),
         equalities=(*problem.equalities, *(q * t - p for (p, q), t in zip(problem.ratios, new, strict=True))),
     )
+
+
+def derive_ranges(
+    problem: Problem, signs: Sequence[Sign], ranges: Sequence[Interval], derivation: Derivation
+) -> None:
+    """The bounds on the variables of `lifted`, where each signed denominator and its floor are known facts."""
+    box = feasible_box(problem, derivation=derivation)
+    for index, ((p, q), known, ends) in enumerate(
+        zip(problem.ratios, signs, ranges, strict=True), problem.count
+    ):
+        t, bottom = RationalPolynomial.variable(index), q * known.sign
+        for end, side in zip(ends, (1, -1), strict=True):
+            if isinstance(end, float):
+                continue
+            # bottom·side·(t − end) = side·top − side·end·bottom, and each part has a floor.
+            top, slope = p * (known.sign * side), -side * end
+            terms: list[Summand] = [(known.sign * side, [derivation.equality(q * t - p)])]
+            terms.append((1, [box.derive_floor(top, exactly(box.floor_of(top)), derivation)]))
+            if slope > 0:
+                terms.append((slope, [derivation.fact(bottom - known.floor)]))
+            elif slope < 0:
+                terms.append(
+                    (-slope, [box.derive_floor(-bottom, exactly(box.floor_of(-bottom)), derivation)])
+                )
+            claim = (t - end) * side
+            derivation.divide(claim, bottom, derivation.combine(claim * bottom, terms))
+
+
+def derive_denominator(problem: Problem, signs: Sequence[Sign], derivation: Derivation) -> int:
+    """The fact that the common denominator is at least its floor: ab − αβ = (a − α)·b + α·(b − β)."""
+    product, floor, fact = ONE, Fraction(1), derivation.fact(ZERO)
+    for (_, q), known in zip(problem.ratios, signs, strict=True):
+        signed = q * known.sign
+        terms = [(1, [fact, derivation.fact(signed)]), (floor, [derivation.fact(signed - known.floor)])]
+        product, floor = product * signed, floor * known.floor
+        fact = derivation.combine(product - floor, terms)
+    return fact

@@ -28,13 +28,13 @@ _MOST_OCTAVES = 200
 _RESOLVED = 1e8  # the objective's coefficients may be this many times the allowed gap
 
 
-def plain_frame(problem: Problem, *, textbook: bool = False) -> Frame:
+def plain_frame(problem: Problem, *, textbook: bool = False, kept: int = 0) -> Frame:
     """The exact reductions, with no other shift or scale.
 
     A textbook relaxation knows nothing of propagated bounds, and its moments would be huge in their frame.
     """
     box = feasible_box(problem, visits=1) if textbook else feasible_box(problem)
-    pivots = choose_pivots(problem, box)
+    pivots = choose_pivots(problem, box, kept)
     fixed = {pivot for _, pivot in pivots}
     two_valued = [
         k for k in two_valued_equalities(problem) if problem.equalities[k].variables[0] not in fixed

@@ -6,7 +6,7 @@ p(b + t) is at most zero and p(b) < 0, for then p is negative from b onwards.
 
 from __future__ import annotations
 
-import itertools
+import functools
 import math
 from collections.abc import Mapping, Sequence
 from fractions import Fraction
@@ -75,11 +75,15 @@ def _mirrored(polynomial: Sequence[Number]) -> list[Number]:
 
 def _shifted(polynomial: Sequence[Number], origin: Number) -> list[Number]:
     """The coefficients of p(origin + t)."""
-    shifted = list(polynomial)
-    for start in range(len(shifted) - 1 if origin else 0):
-        for power in range(len(shifted) - 2, start - 1, -1):
-            shifted[power] += origin * shifted[power + 1]
-    return shifted
+    if not origin:
+        return list(polynomial)
+    degree, (a, b) = len(polynomial) - 1, origin.as_integer_ratio()
+    common = math.lcm(*(value.denominator for value in polynomial))
+    whole = [v.numerator * (common // v.denominator) * b ** (degree - k) for k, v in enumerate(polynomial)]
+    for start in range(degree):
+        for power in range(degree - 1, start - 1, -1):
+            whole[power] += a * whole[power + 1]
+    return [exactly(Fraction(value, common * b ** (degree - k))) for k, value in enumerate(whole)]
 
 
 def _last_solution(polynomial: list[Number], low: End, high: End) -> End:
@@ -89,7 +93,7 @@ def _last_solution(polynomial: list[Number], low: End, high: End) -> End:
         end = math.inf if polynomial[0] >= 0 else -math.inf
     elif polynomial[-1] < 0:
         end = _negative_beyond(polynomial)
-    elif len(polynomial) <= 3 and not isinstance(high, float) and _shifted(polynomial, high)[0] < 0:
+    elif len(polynomial) <= 3 and not isinstance(high, float) and _at(polynomial, high) < 0:
         # A rising line, or a parabola between its roots, is negative from its first root up to `high`.
         end = -math.inf if len(polynomial) == 2 else _roots(polynomial)[0]
     end = min(end if isinstance(end, float) else shortened_up(end), high)
@@ -153,9 +157,12 @@ def _maximum(polynomial: list[Number], low: End, high: End) -> End:
     if isinstance(high := _last_rise(polynomial, low, high), float):
         return math.inf
     if len(polynomial) <= 3 or high == low:  # now convex or rising
-        return max(_shifted(polynomial, end)[0] for end in {low, high})
+        return max(_at(polynomial, end) for end in {low, high})
     width = Fraction(high - low, _PIECES)
     pieces = (_shifted(polynomial, low + piece * width) for piece in range(_PIECES))
     # On a piece, no partial sum's remainder can exceed what the positive coefficients add at its far end.
-    gains = (itertools.chain(p[:1], (v * width**k for k, v in enumerate(p) if k and v > 0)) for p in pieces)
-    return shortened_up(max(map(sum, gains)))
+    return shortened_up(max(_at([p[0], *(max(v, 0) for v in p[1:])], width) for p in pieces))
+
+
+def _at(polynomial: Sequence[Number], x: Number) -> Number:
+    return functools.reduce(lambda higher, value: higher * x + value, reversed(polynomial))

@@ -8,7 +8,6 @@ run of damped Newton. Newton's method on the optimality conditions of the active
 from __future__ import annotations
 
 import math
-import time
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,6 +17,7 @@ from scipy.sparse.linalg import splu
 
 from moments.local.definite import definite_solver
 from moments.primal.functions import Functions, Slope
+from moments.support import deadline
 from moments.support.arrays import EPSILON, Floats
 
 _NEWTON_STEPS = 150
@@ -40,16 +40,14 @@ class Polished:
     escaped: bool = False
 
 
-def polish(
-    functions: Functions, start: Floats, deadline: float = math.inf, *, near: bool = False
-) -> Polished:
+def polish(functions: Functions, start: Floats, shim: float = math.inf, *, near: bool = False) -> Polished:
     """`near` says that the start is close to a minimizer, which a high penalty then keeps in sight."""
     if functions.count == 0:
         return Polished(start, True)
     with np.errstate(all="ignore"):
         if not len(functions.is_inequality):
-            return _descend(_Lagrangian(functions, np.zeros(0), 1.0), start, _NEWTON_STEPS, 0.0, deadline)
-        return _constrained(functions, start, _FIRST_PENALTY * (100 if near else 1), deadline)
+            return _descend(_Lagrangian(functions, np.zeros(0), 1.0), start, _NEWTON_STEPS, 0.0)
+        return _constrained(functions, start, _FIRST_PENALTY * (100 if near else 1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,14 +80,14 @@ def _active(functions: Functions, multipliers: Floats) -> Any:
     return np.flatnonzero(~functions.is_inequality | (multipliers > 0))
 
 
-def _descend(merit: _Lagrangian, x: Floats, steps: int, tolerance: float, deadline: float) -> Polished:
+def _descend(merit: _Lagrangian, x: Floats, steps: int, tolerance: float) -> Polished:
     functions, damping = merit.functions, 0.0
     horizon = _ESCAPED * (1 + np.abs(x).max())
     for _ in range(steps):
         slope = functions.slope(x)
         value = merit.value(slope.values)
         gradient, hessian, weights = merit.derivatives(slope)
-        if not (math.isfinite(value) and np.isfinite(gradient).all()) or time.monotonic() > deadline:
+        if not (math.isfinite(value) and np.isfinite(gradient).all()) or deadline.expired():
             break
         if not gradient.any() or (tolerance and np.abs(gradient).max() <= tolerance):
             return Polished(x, True)
@@ -112,18 +110,21 @@ def _descend(merit: _Lagrangian, x: Floats, steps: int, tolerance: float, deadli
             if length < 1e-12:
                 return Polished(x, False)
         x = x + length * step
-        damping = (
-            damping / 10
-            if length == 1
-            else damping
-            if length > 0.2
-            else max(3 * damping, 1e-4 * (length < 0.02))
-        )
+        damping = _next_damping(damping, length)
         if np.abs(x).max() > horizon:
             return Polished(x, False, True)
         if np.abs(step).max() <= 1e-3 * _NEGLIGIBLE_STEP and damping < 1e-6:
             return Polished(x, True)
     return Polished(x, False)
+
+
+def _next_damping(damping: float, length: float) -> float:
+    """Less after a full step, and more after one that the line search cut short."""
+    if length == 1:
+        return damping / 10
+    if length > 0.2:
+        return damping
+    return max(3 * damping, 1e-4 if length < 0.02 else 0.0)
 
 
 def _damped_step(hessian: Any, gradient: Floats, damping: float) -> tuple[Floats | None, float]:
@@ -141,12 +142,12 @@ def _damped_step(hessian: Any, gradient: Floats, damping: float) -> tuple[Floats
     return None, damping
 
 
-def _constrained(functions: Functions, start: Floats, penalty: float, deadline: float) -> Polished:
+def _constrained(functions: Functions, start: Floats, penalty: float) -> Polished:
     x, multipliers, previous = start, np.zeros(len(functions.is_inequality)), math.inf
     escapes = 0
     for _ in range(_ROUNDS):
         merit = _Lagrangian(functions, multipliers, penalty)
-        inner = _descend(merit, x, _INNER_STEPS, min(1e-4, 1e-2 * previous) + 1e-13, deadline)
+        inner = _descend(merit, x, _INNER_STEPS, min(1e-4, 1e-2 * previous) + 1e-13)
         if inner.escaped:
             # Either the problem is unbounded, or the penalty is too weak for an objective of high degree.
             escapes, penalty = escapes + 1, penalty * 1e3
@@ -156,7 +157,7 @@ def _constrained(functions: Functions, start: Floats, penalty: float, deadline: 
         x, values = inner.x, functions.stack.values(inner.x)
         forces = merit.forces(values)
         error = float(np.abs(forces - multipliers).max()) / penalty
-        if not math.isfinite(error) or time.monotonic() > deadline:
+        if not math.isfinite(error) or deadline.expired():
             break
         if error <= _NEARLY_FEASIBLE and (finished := _finish(functions, x, forces)).settled:
             return finished
@@ -176,6 +177,8 @@ def _finish(functions: Functions, start: Floats, multipliers: Floats) -> Polishe
     rows, x, multipliers = functions.first_constraint + active, start, multipliers.copy()
     size, previous = 1 + np.abs(start).max(), math.inf
     for _ in range(_FINISHING_STEPS):
+        if deadline.expired():
+            break
         slope = functions.slope(x)
         weights = functions.weights(slope.values, multipliers)
         gradient, violation = slope.jacobian.T @ weights, slope.values[rows]
@@ -208,7 +211,7 @@ def _restored(functions: Functions, x: Floats) -> Floats:
     for attempt in range(_FINISHING_STEPS):
         violations = _violations(functions, x)
         worst = float(violations.max())
-        if not 0 < worst < (0.9 * previous if attempt > 3 else math.inf):
+        if deadline.remaining() < -0.2 or not 0 < worst < (0.9 * previous if attempt > 3 else math.inf):
             break
         held, previous = held | (violations > 0), worst
         slope, rows = functions.slope(x), functions.first_constraint + np.flatnonzero(held)

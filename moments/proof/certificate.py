@@ -1,33 +1,34 @@
-"""Certificates as things to keep: they are checked again, shown, made exact and saved without the search."""
+"""Certificates as things to keep. The checker judges them, and their steps are written when first asked for."""
 
 from __future__ import annotations
 
+import functools
+import json
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from enum import StrEnum
 from fractions import Fraction
 from typing import Any
 
-from moments.algebra.rational import Number, RationalPolynomial, rounded_down
+from moments import checker
+from moments.algebra.rational import rounded_down
+from moments.model.derivation import Derivation, goal, problem_json
 from moments.model.problem import Problem
-from moments.presolve.bounds import feasible_box
-from moments.presolve.ratios import Sign, lifted, ratio_ranges
-from moments.presolve.univariate import Interval
-from moments.proof.evidence import Evidence, Grams
-from moments.proof.prover import Prover
-from moments.proof.rationalise import MAX_EXACT_BLOCK, can_rationalise, found_exactly, rationalised
-from moments.proof.sharpen import can_sharpen
+from moments.presolve.bounds import Box
+from moments.presolve.reformulation import BoundProof, Reformulation
+from moments.proof.evidence import Grams, SosProof
+from moments.proof.prover import exact_proofs
+from moments.proof.rationalise import NotExactError
 from moments.proof.squares import Squares
-from moments.relaxation.relaxed import Relaxed
-from moments.sdp.conic import SolverChoice
-from moments.support.errors import LimitError
-from moments.support.files import PathLike
+from moments.proof.storage import document_text
+from moments.support import deadline
+from moments.support.errors import InputError, LimitError
+from moments.support.files import PathLike, write_text
 from moments.support.results import Result
 
-# What exact() may give up, as parts of max(1, |bound|), tried in turn.
-_EXACT_SLACKS = (Fraction(1, 10**7), Fraction(1, 10**5), Fraction(1, 10**3))
-# What a malformed certificate raises while it is rebuilt; it then simply fails to verify.
-MALFORMED = (ValueError, LookupError, ArithmeticError)
+# What writing the steps raises if they cannot follow, as for a damaged file of version 1.
+MALFORMED = (ValueError, LookupError, ArithmeticError, TypeError)
 
 
 class Proof(StrEnum):
@@ -41,62 +42,154 @@ class Claim(StrEnum):
     UNBOUNDED = "unbounded"
 
 
-class NotExactError(ValueError):
-    """No rational certificate was found. The message says why."""
+class Checkable(Result):
+    """Anything with a `document` for the checker."""
 
+    @property
+    def document(self) -> dict[str, Any]:
+        raise NotImplementedError
 
-@dataclass(frozen=True, eq=False)
-class Denominator:
-    """The sign of one denominator, shown by a certificate or, without one, by interval arithmetic."""
+    @functools.cached_property
+    def text(self) -> str:
+        """The file's content."""
+        return document_text(self.document)
 
-    known: Sign
-    certificate: Certificate | None = None
+    def judged(self) -> tuple[list[str], str | None]:
+        """The checker's statement of the problem and the claim; and its reason to refuse, or None."""
+        try:
+            return checker.check(self.text)
+        except LimitError:
+            raise
+        except MALFORMED as error:
+            return [], f"no derivation follows from it: {error!a:.200}"
 
+    def verify(self) -> bool:
+        """Whether the exact checker accepts the claim. No solver takes part."""
+        return self.judged()[1] is None
 
-def denominator_problem(problem: Problem, signed: RationalPolynomial) -> Problem:
-    return replace(problem, objective=signed, ratios=(), squares=(), sense=1)
+    def save(self, path: PathLike) -> None:
+        """Write the certificate, with its problem, as JSON."""
+        try:
+            text = self.text
+        except MALFORMED as error:
+            raise InputError(f"this certificate cannot be saved: {error}") from None
+        write_text(path, text)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Certificate(Result):
-    """A proof that no feasible point is better than `bound`, or that there is no feasible point.
+class Statement(Checkable):
+    """A certificate that is only its document: a claim about sums of squares, or about measures."""
 
-    `ranges` is set if each ratio of the objective was replaced by a new variable within its range.
-    """
+    content: dict[str, Any] = field(repr=False)
+
+    @property
+    def document(self) -> dict[str, Any]:
+        return self.content
+
+    @property
+    def claim(self) -> str:
+        return str(self.content["claim"])
+
+    def summary(self) -> dict[str, Any]:
+        return {name: self.content[name] for name in ("claim", "bound") if name in self.content}
+
+    def _shown(self) -> list[tuple[str, str]]:
+        return [(name, ascii(value)) for name, value in self.summary().items()]
+
+
+@dataclass(frozen=True, eq=False)
+class Argument:
+    """A proof about a reformulation of the problem, from which the steps can be written."""
+
+    root: Reformulation
+    proof: BoundProof
+
+    @property
+    def box(self) -> Box | None:
+        if not isinstance(self.proof, SosProof) or (box := self.proof.box) is None:
+            return None
+        # The checker knows the variables of the problem and those of its ratios.
+        count = self.root.problem.count - len(self.root.coordinates)
+        return Box(box.lower[:count], box.upper[:count])
+
+    @property
+    def is_exact(self) -> bool:
+        return not (isinstance(self.proof, SosProof) and isinstance(self.proof.identity, Grams))
+
+    @property
+    def exact_bound(self) -> Fraction | None:
+        """Of the objective as it is minimized, where the identity holds exactly for it."""
+        proof = self.proof
+        if isinstance(proof, SosProof) and isinstance(proof.identity, Squares):
+            return Fraction(proof.formulation.to_user(proof.level))
+        return None
+
+    def steps(self, problem: Problem, bound: float) -> list[Any]:
+        derivation = Derivation(problem)
+        with deadline.until(math.inf):
+            self.root.derive(derivation)
+            if bound == math.inf:
+                self.proof.derive(derivation, 0)
+                return derivation.steps
+            exact = self.exact_bound
+            proved = exact if exact is not None and exact >= bound else Fraction(bound)
+            with derivation.suppose(goal(self.root.problem) - proved):
+                self.proof.derive(derivation, proved)
+        return derivation.steps
+
+
+@dataclass(frozen=True, eq=False)
+class Stored:
+    """The steps of a file. `solved_again` gives a certificate of the same problem that can be made exact."""
+
+    written: list[Any]
+    box: Box | None
+    exact_bound: Fraction | None
+    is_exact: bool
+    solved_again: Callable[[Problem], Any]
+
+    def steps(self, problem: Problem, bound: float) -> list[Any]:
+        return self.written
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Certificate(Checkable):
+    """A proof that no feasible point is better than `bound`, or, if that is infinite, that there is none."""
 
     bound: float
     problem: Problem = field(repr=False)
-    evidence: Evidence = field(repr=False)
-    denominators: tuple[Denominator, ...] = field(default=(), repr=False)
-    ranges: tuple[Interval, ...] | None = field(default=None, repr=False)
+    source: Argument | Stored = field(repr=False)
 
     @property
     def claim(self) -> Claim:
-        return Claim.INFEASIBLE if self.evidence.formulation.feasibility else Claim.BOUND
+        return Claim.INFEASIBLE if self.problem.sense * self.bound == math.inf else Claim.BOUND
 
     @property
     def proof(self) -> Proof:
-        return Proof.VERIFIED if self.evidence.box is None else Proof.NUMERICAL
+        return Proof.VERIFIED if self.source.box is None else Proof.NUMERICAL
 
     @property
     def box(self) -> dict[str, tuple[float, float]] | None:
         """For a numerical proof, the only part of space in which the bound is proved."""
-        if (box := self.evidence.box) is None:
+        if (box := self.source.box) is None:
             return None
-        names = self.evidence.formulation.frame.problem.names
-        return {name: (float(a), float(b)) for name, a, b in zip(names, box.lower, box.upper, strict=True)}
+        names = [*self.problem.names, *(f"ratio({k + 1})" for k in range(len(self.problem.ratios)))]
+        return {name: (float(a), float(b)) for name, a, b in zip(names, box.lower, box.upper, strict=False)}
 
     @property
     def is_exact(self) -> bool:
-        return isinstance(self.evidence.identity, Squares)
+        """Whether `as_expr` has rational coefficients and no residual. `verify` is exact either way."""
+        return self.source.is_exact
 
     @property
     def rational_bound(self) -> Fraction:
         """`bound` as a fraction. For an exact certificate it is the one in the identity, before rounding."""
-        identity = self.evidence.identity
-        if isinstance(identity, Squares) and self.claim is Claim.BOUND:
-            return Fraction(self.problem.sense * self.evidence.formulation.to_user(identity.level))
-        return Fraction(self.bound)
+        exact = self.source.exact_bound
+        return (
+            Fraction(self.bound)
+            if exact is None or self.claim is not Claim.BOUND
+            else self.problem.sense * exact
+        )
 
     def __repr__(self) -> str:
         return (
@@ -109,112 +202,57 @@ class Certificate(Result):
     def _shown(self) -> list[tuple[str, str]]:
         return [(name, str(value)) for name, value in self.summary().items()]
 
-    def verify(self) -> bool:
-        """Check the claim from the problem and the stored numbers alone, with no solver."""
-        try:
-            supported = self._supported()
-        except LimitError:
-            raise
-        except MALFORMED:
-            return False
-        if supported is None:
-            return False
-        if self.claim is Claim.INFEASIBLE:
-            return supported > 0 and self.evidence.box is None
-        return self.problem.sense * self.bound <= supported
+    @property
+    def document(self) -> dict[str, Any]:
+        source, problem = self.source, self.problem
+        if source.box is not None and self.claim is Claim.INFEASIBLE:
+            raise ValueError("an empty box shows no infeasibility")
+        box = source.box and {
+            "lower": list(map(str, source.box.lower)),
+            "upper": list(map(str, source.box.upper)),
+        }
+        exact = None if source.exact_bound is None else str(source.exact_bound)
+        return {
+            "format": checker.FORMAT,
+            "version": checker.VERSION,
+            "claim": self.claim.value,
+            "problem": problem_json(problem),
+            "bound": self.bound if math.isfinite(self.bound) else str(self.bound),
+            "box": box,
+            "display": {"is_exact": self.is_exact, "exact_bound": exact},
+            "steps": source.steps(problem, problem.sense * self.bound),
+        }
 
     def as_expr(self) -> Any:
         """A SymPy expression in the user's variables that is plainly non-negative on the feasible set.
 
         It expands to objective − bound (bound − objective for a maximum, and −1 for an infeasible problem):
-        to rounding, or exactly if the certificate is exact.
+        to rounding, or exactly if the certificate is exact. A proof by branching has none.
         """
         from moments.proof.display import identity_expression
 
-        bound = 1 if self.claim is Claim.INFEASIBLE else self.problem.sense * self.rational_bound
-        return identity_expression(self.problem, self.evidence, bound)
+        bound = None if self.claim is Claim.INFEASIBLE else self.problem.sense * self.rational_bound
+        return identity_expression(self.problem, json.loads(self.text)["steps"], bound, exact=self.is_exact)
 
     def exact(self) -> Certificate:
-        """A certificate in rational numbers for a slightly weaker bound. Raises `NotExactError` if none is found."""
-        grams, formulation = self.evidence.identity, self.evidence.formulation
+        """A certificate with an exact identity, for a slightly weaker bound; or else `NotExactError`."""
         if not self.verify():
             raise NotExactError("the certificate does not verify")
-        if not isinstance(grams, Grams):
+        source, sense = self.source, self.problem.sense
+        if self.is_exact:
             return self
-        relaxed = Relaxed.on_bases(formulation, grams.bases)
-        if not (can_rationalise(relaxed.structure.layout) and can_sharpen(relaxed.program)):
-            raise NotExactError(
-                f"the certificate is too large: exact blocks have at most {MAX_EXACT_BLOCK} rows"
-            )
-        for slack in _EXACT_SLACKS:
-            level, gap = self._weaker_level(slack)
-            definite = Prover(relaxed, SolverChoice()).definite(
-                grams.identity, None, float(level), float(gap)
-            )
-            squares = rationalised(relaxed, definite, level)
-            if squares is None:
-                squares = found_exactly(relaxed, level, level - 1, SolverChoice())
-            if squares is not None:
-                weaker = self.problem.sense * rounded_down(formulation.to_user(level))
-                bound = self.bound if self.claim is Claim.INFEASIBLE else weaker
-                candidate = replace(self, bound=bound, evidence=Evidence(formulation, squares))
-                if candidate.verify():
-                    return candidate
+        if isinstance(source, Stored):
+            again = source.solved_again(self.problem)
+            if not (isinstance(again, Certificate) and again.claim is self.claim):
+                raise NotExactError("solving the problem again gave no such certificate")
+            return again.exact()
+        assert isinstance(source.proof, SosProof)
+        for proof in exact_proofs(source.proof, sense * self.bound):
+            weaker = sense * rounded_down(proof.formulation.to_user(proof.level))
+            bound = self.bound if self.claim is Claim.INFEASIBLE else weaker
+            if (candidate := replace(self, bound=bound, source=replace(source, proof=proof))).verify():
+                return candidate
         raise NotExactError(
             "every Gram matrix of this identity is singular, on a subspace with no simple rational basis. "
             "A higher order, or a constraint that bounds the variables, may give a definite one"
         )
-
-    def save(self, path: PathLike) -> None:
-        """Write the certificate, with its problem, as JSON."""
-        from moments.proof.storage import save_certificate
-
-        save_certificate(self, path)
-
-    def _weaker_level(self, slack: Fraction) -> tuple[Number, Number]:
-        """A working level at which the user's bound is a short decimal, and how far down that is."""
-        if self.claim is Claim.INFEASIBLE:
-            level = Fraction(self.evidence.supported_bound() or 0) / 2
-            return level, level
-        ratio, bound = self.evidence.formulation.ratio, Fraction(self.problem.sense * self.bound)
-        step = slack * Fraction(10) ** math.floor(
-            math.log10(min(max(1.0, abs(self.bound)), float(100 * ratio.unit)))
-        )
-        weaker = (math.floor(bound / step) - 1) * step
-        return (weaker - ratio.offset) / ratio.unit, (bound - weaker) / ratio.unit
-
-    def _supported(self) -> Number | None:
-        """Every step of the presolve is taken again, from the problem."""
-        formulation, signs = self.evidence.formulation, tuple(d.known for d in self.denominators)
-        posed = self.problem
-        if formulation.feasibility:
-            posed = denominator_problem(posed, RationalPolynomial())
-        elif not self._denominators_hold():
-            return None
-        elif self.ranges is not None:
-            derived = zip(ratio_ranges(posed, feasible_box(posed), signs), self.ranges, strict=True)
-            if not all(low <= a and b <= high for (a, b), (low, high) in derived):
-                return None
-            posed = lifted(posed, self.ranges)
-        frame = replace(formulation.frame, problem=posed)
-        if formulation.feasibility and frame.level is not None:
-            return None
-        if len(frame.box.lower) != posed.count or not frame.box.holds(feasible_box(posed, frame.level)):
-            return None
-        rebuilt = replace(formulation, frame=frame, signs=signs if posed.ratios else ())
-        return replace(self.evidence, formulation=rebuilt).supported_bound()
-
-    def _denominators_hold(self) -> bool:
-        box = feasible_box(self.problem) if self.denominators else None
-        for (_, q), denominator in zip(self.problem.ratios, self.denominators, strict=True):
-            known, inner = denominator.known, denominator.certificate
-            if known.sign not in (1, -1) or known.floor < 0 or box is None:
-                return False
-            if inner is None:
-                holds = box.range_of(q * known.sign)[0] >= known.floor
-            else:
-                inner = replace(inner, problem=denominator_problem(self.problem, q * known.sign))
-                holds = inner.proof is Proof.VERIFIED and inner.bound >= known.floor and inner.verify()
-            if not holds:
-                return False
-        return True

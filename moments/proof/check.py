@@ -22,7 +22,7 @@ from moments.algebra.monomials import Monomials
 from moments.relaxation.program import Identity, Program
 from moments.relaxation.structure import Structure
 from moments.relaxation.system import System
-from moments.support.arrays import EPSILON, Floats
+from moments.support.arrays import EPSILON, Floats, Ints
 
 # An equation with more terms than this is summed exactly, so that its error does not grow with its length.
 _LONG_EQUATION = 64
@@ -55,13 +55,41 @@ def charge(system: System, structure: Structure, identity: Identity, region: Reg
         doubt = _residual_bound(system, structure, identity)
         if not (np.isfinite(doubt).all() and np.isfinite(identity.grams).all()):
             return math.inf
-        perturbation, homeless = structure.spread(doubt)
-        total = _priced(homeless, region.largest(structure.moments))
-        deficits = np.zeros(len(structure.bases.sizes))
-        for batch, grams in structure.layout.matrices(identity.grams):
-            deficits[batch.blocks] = _deficits(grams, perturbation[batch.positions])
-        total += _priced(deficits, _block_reach(system, structure, region))
+        total = _priced(structure.spread(doubt)[1], region.largest(structure.moments))
+        deficits, _ = block_deficits(system, structure, identity, doubt)
+        total += _priced(deficits, block_reach(system, structure, region))
     return math.inf if math.isnan(total) else total * _CHARGE_ROUNDING
+
+
+@np.errstate(all="ignore")
+def block_deficits(
+    system: System, structure: Structure, identity: Identity, doubt: Floats | None = None
+) -> tuple[Floats, Floats]:
+    """What each block lacks of being semidefinite, and the most that the residual can add to each entry."""
+    perturbation, _ = structure.spread(
+        _residual_bound(system, structure, identity) if doubt is None else doubt
+    )
+    deficits = np.zeros(len(structure.bases.sizes))
+    for batch, grams in structure.layout.matrices(identity.grams):
+        deficits[batch.blocks] = _deficits(grams, perturbation[batch.positions])
+    return deficits, perturbation
+
+
+def semidefinite_factor(gram: Floats, perturbation: Floats, deficit: float) -> tuple[Floats, Ints]:
+    """The factor L by which one block's deficit was found, and the powers of two that scaled its rows."""
+    octaves = np.zeros(len(gram), np.int64)
+    if not deficit and len(gram) > 1 and _eigenvalue_floor(gram[None], perturbation[None])[0] < 0:
+        octaves = _octaves(np.diagonal(gram)).astype(np.int64)
+    return _factored((gram * np.exp2(octaves[:, None] + octaves))[None])[1][0], octaves
+
+
+def _octaves(diagonals: Floats) -> Floats:
+    return -np.round(np.log2(diagonals) / 2)
+
+
+def _factored(grams: Floats) -> tuple[Floats, Floats]:
+    values, vectors = np.linalg.eigh(grams)
+    return values[:, 0], vectors * np.sqrt(values - values[:, :1])[:, None, :]
 
 
 def _priced(amounts: Floats, prices: Floats) -> float:
@@ -101,7 +129,7 @@ def _deficits(grams: Floats, perturbation: Floats) -> Floats:
     diagonals = np.diagonal(grams, axis1=1, axis2=2)
     retry = (deficits > 0) & (diagonals > 1e-100).all(axis=1)
     if retry.any():
-        scales = np.exp2(-np.round(np.log2(diagonals[retry]) / 2))
+        scales = np.exp2(_octaves(diagonals[retry]))
         outer = scales[:, :, None] * scales[:, None, :]
         definite = _eigenvalue_floor(grams[retry] * outer, perturbation[retry] * outer) > 0
         deficits[np.flatnonzero(retry)[definite]] = 0.0
@@ -112,11 +140,9 @@ def _eigenvalue_floor(grams: Floats, perturbation: Floats) -> Floats:
     """G = μ·I + LLᵀ + D for the computed μ and L, so λmin(G + E) ≥ μ − ‖D‖ − ‖E‖."""
     size = grams.shape[1]
     try:
-        values, vectors = np.linalg.eigh(grams)
+        lowest, factors = _factored(grams)
     except np.linalg.LinAlgError:
         return np.full(len(grams), -math.inf)
-    lowest = values[:, 0]
-    factors = vectors * np.sqrt(values - lowest[:, None])[:, None, :]
     shifted = grams - lowest[:, None, None] * np.eye(size)
     difference = shifted - factors @ factors.mT
     rounding = (EPSILON / 2) * ((size + 2) * (np.abs(factors) @ np.abs(factors).mT) + np.abs(shifted))
@@ -126,7 +152,7 @@ def _eigenvalue_floor(grams: Floats, perturbation: Floats) -> Floats:
     return lowest - norm * _CHARGE_ROUNDING
 
 
-def _block_reach(system: System, structure: Structure, region: Region) -> Floats:
+def block_reach(system: System, structure: Structure, region: Region) -> Floats:
     """For each block, the most that Σᵢ bᵢ²·g[aᵢ, aᵢ] can be in the region."""
     bases, stack = structure.bases, system.stack
     highest = np.bincount(

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import linalg
 
 from moments.algebra.rational import Number, magnitude
+from moments.support import deadline
 from moments.support.arrays import Floats
 
 Vector = dict[int, Number]
@@ -43,6 +44,7 @@ def solve_exactly(columns: Sequence[Vector], target: Vector) -> Vector | None:
     right = len(columns)
     echelon: list[tuple[int, Vector]] = []
     for equation in sorted(equations.values(), key=len):
+        deadline.check()
         for pivot, earlier in echelon:
             if pivot in equation:
                 add_multiple(equation, -Fraction(equation[pivot]) / earlier[pivot], earlier)
@@ -63,6 +65,7 @@ def as_squares(matrix: list[list[Number]]) -> list[tuple[Number, Vector]] | None
     """(d, l) pairs with matrix = Σ d·llᵀ and every d > 0, or None if the matrix is not semidefinite."""
     rows, squares = [list(row) for row in matrix], []
     for k, row in enumerate(rows):
+        deadline.check()
         if row[k] < 0 or (row[k] == 0 and any(row[k:])):
             return None
         if row[k] == 0:

@@ -1,4 +1,4 @@
-"""Making the most of a solver's proposal: ever more costly evidence, for as long as the caller wants it."""
+"""Making the most of a solver's proposal: ever more costly proofs, for as long as the caller wants them."""
 
 from __future__ import annotations
 
@@ -14,15 +14,21 @@ from moments.algebra.rational import Number, exactly
 from moments.presolve.bounds import Box
 from moments.presolve.univariate import End
 from moments.proof.check import folded
-from moments.proof.evidence import Evidence, Grams, bound_from_grams, region_of
-from moments.proof.rationalise import can_rationalise, found_exactly
+from moments.proof.evidence import Grams, SosProof, bound_from_grams, region_of
+from moments.proof.rationalise import (
+    MAX_EXACT_BLOCK,
+    NotExactError,
+    can_rationalise,
+    found_exactly,
+    rationalised,
+)
 from moments.proof.sharpen import can_sharpen, sharpened
 from moments.relaxation.program import Identity
 from moments.relaxation.relaxed import Relaxed
 from moments.sdp.conic import ConicForm, SolverChoice
 from moments.support.arrays import Floats
 
-Proved = tuple[Number, Evidence]
+Proved = tuple[Number, SosProof]
 
 # All in working units, where the objective's largest coefficient is about 1.
 _NARROW_REGION = 4.0  # within this radius a residual is charged cheaply, and no margin is needed
@@ -30,6 +36,8 @@ _SLACKS = (1e-8, 1e-5)  # given up to gain a margin, when the gap cannot close a
 _NUMERICAL_CHARGE = (
     1e-8  # an identity that costs more than this on its own box is not accurate enough to trust
 )
+# What an exact identity may give up, as parts of max(1, |bound|), tried in turn.
+_EXACT_SLACKS = (Fraction(1, 10**7), Fraction(1, 10**5), Fraction(1, 10**3))
 _SMALL_ENOUGH_TO_SOLVE_EXACTLY = 1500  # Gram entries
 
 
@@ -45,7 +53,7 @@ class Prover:
         return self._checked(identity, None)
 
     def near(self, identity: Identity, moments: Floats, level: float, slack: float) -> Iterator[Proved]:
-        """Evidence that holds on the whole feasible set, for about level − slack."""
+        """A proof that holds on the whole feasible set, for about level − slack."""
         program, region = self.relaxed.program, region_of(self.relaxed.formulation)
         wide = min(float(region.radii.max(initial=0.0)), region.ball) > _NARROW_REGION
         if wide or self.relaxed.formulation.ratio.floor < 1e-3:
@@ -54,7 +62,7 @@ class Prover:
             yield from self._checked(self._sharpened(identity, level - slack, 0.0), None)
 
     def below(self, identity: Identity, moments: Floats) -> Iterator[Proved]:
-        """Evidence for a little less than the solver's level."""
+        """A proof of a little less than the solver's level."""
         for slack in _SLACKS:
             found = list(self.near(identity, moments, identity.level, slack * max(1.0, abs(identity.level))))
             yield from found
@@ -67,12 +75,12 @@ class Prover:
         layout = self.relaxed.structure.layout
         if can_rationalise(layout) and len(layout.weights) <= _SMALL_ENOUGH_TO_SOLVE_EXACTLY:
             squares = found_exactly(self.relaxed, level, easy_level, self.choice)
-            evidence = Evidence(self.relaxed.formulation, squares) if squares is not None else None
-            if evidence is not None and (bound := evidence.supported_bound()) is not None:
-                yield bound, evidence
+            formulation = self.relaxed.formulation
+            if squares is not None and squares.holds_in(formulation):
+                yield formulation.to_user(level), SosProof(formulation, squares)
 
     def within_a_box(self, identity: Identity, level: float) -> Iterator[Proved]:
-        """Evidence that holds on a box about the known points, if the identity is accurate there."""
+        """A proof that holds on a box about the known points, if the identity is accurate there."""
         formulation = self.relaxed.formulation
         if can_sharpen(self.relaxed.program):
             identity = self._sharpened(identity, level, 0.0)
@@ -103,13 +111,13 @@ class Prover:
 
     def _sharpened(self, identity: Identity, level: float, margin: float) -> Identity:
         program = self.relaxed.program
-        return sharpened(program, identity, level, margin * program.layout.identity, self.choice.deadline)
+        return sharpened(program, identity, level, margin * program.layout.identity)
 
     def _checked(self, identity: Identity, box: Box | None) -> Iterator[Proved]:
         relaxed = self.relaxed
         identity = folded(relaxed.structure, relaxed.program, identity)
         if (bound := bound_from_grams(relaxed, identity, box)) is not None:
-            yield bound, Evidence(relaxed.formulation, Grams(relaxed.structure.bases, identity), box)
+            yield bound, SosProof(relaxed.formulation, Grams(relaxed.structure.bases, identity), box)
 
     def _box_about_points(self) -> Box:
         frame = self.relaxed.formulation.frame
@@ -120,3 +128,26 @@ class Prover:
             reach = exactly(Fraction(radius) * frame.scale[index])
             lower[index], upper[index] = frame.shift[index] - reach, frame.shift[index] + reach
         return Box(tuple(lower), tuple(upper))
+
+
+def exact_proofs(proof: SosProof, bound: float) -> Iterator[SosProof]:
+    """Identities that hold exactly, each for a weaker bound than the last, and that one a short decimal."""
+    grams, formulation, ratio = proof.identity, proof.formulation, proof.formulation.ratio
+    assert isinstance(grams, Grams)
+    relaxed = Relaxed.on_bases(formulation, grams.bases)
+    if not (can_rationalise(relaxed.structure.layout) and can_sharpen(relaxed.program)):
+        raise NotExactError(f"the certificate is too large: exact blocks have at most {MAX_EXACT_BLOCK} rows")
+    for slack in _EXACT_SLACKS:
+        level = gap = Fraction(proof.level) / 2
+        if not formulation.feasibility:
+            step = slack * Fraction(10) ** math.floor(
+                math.log10(min(max(1.0, abs(bound)), float(100 * ratio.unit)))
+            )
+            weaker = (math.floor(Fraction(bound) / step) - 1) * step
+            level, gap = (weaker - ratio.offset) / ratio.unit, (Fraction(bound) - weaker) / ratio.unit
+        definite = Prover(relaxed, SolverChoice()).definite(grams.identity, None, float(level), float(gap))
+        squares = rationalised(relaxed, definite, level) or found_exactly(
+            relaxed, level, level - 1, SolverChoice()
+        )
+        if squares is not None:
+            yield SosProof(formulation, squares)

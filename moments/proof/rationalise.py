@@ -25,6 +25,7 @@ from moments.relaxation.program import Identity, Layout, Program
 from moments.relaxation.relaxed import Relaxed
 from moments.relaxation.structure import Placement
 from moments.sdp.conic import ConicForm, SolverChoice, clarabel_seconds
+from moments.support import deadline
 from moments.support.arrays import Floats
 
 MAX_EXACT_BLOCK = 60  # the rationals of a factorisation grow with the side, to thousands of digits here
@@ -33,6 +34,10 @@ _REDUCTIONS = 4
 _MOST_SOLVER_SECONDS = 5.0
 _INTERIOR = 1e-7  # the least eigenvalue, in working units, that counts as definite
 _GRID = 2**56
+
+
+class NotExactError(ValueError):
+    """No rational certificate was found. The message says why."""
 
 
 def can_rationalise(layout: Layout) -> bool:
@@ -52,6 +57,7 @@ def found_exactly(
         return None
     face = _Face.whole(relaxed)
     for _ in range(_REDUCTIONS):
+        deadline.check()
         if (deepest := face.deepest(easy_level, choice)) is None:
             return None
         if deepest[1] > _INTERIOR or not face.vectors:
@@ -67,7 +73,7 @@ def found_exactly(
     margin = face.program.layout.identity * depth / 2
     if not can_sharpen(face.program):
         return None
-    return face.rounded(sharpened(face.program, identity, float(level), margin, choice.deadline), level)
+    return face.rounded(sharpened(face.program, identity, float(level), margin), level)
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,7 +150,7 @@ class _Face:
         conic = ConicForm(
             replace(program, objective=objective, denominator=program.gram_map @ unit), ceiling=1e-2
         )
-        proposal = next(conic.proposals(SolverChoice("CLARABEL", deadline=choice.deadline)), None)
+        proposal = next(conic.proposals(replace(choice, name="CLARABEL", options={})), None)
         if proposal is None or (found := proposal.identity) is None or found.level < -100 * _INTERIOR:
             return None
         return Identity(float(level), found.grams + found.level * unit, found.multipliers), found.level

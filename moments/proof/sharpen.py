@@ -9,7 +9,6 @@ semidefinite by construction, and a positive margin is what lets the check pass 
 from __future__ import annotations
 
 import math
-import time
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,6 +17,7 @@ from scipy import sparse
 from moments.algebra.monomials import ragged_range
 from moments.local.definite import definite_solver
 from moments.relaxation.program import Identity, Program
+from moments.support import deadline
 from moments.support.arrays import EPSILON, Floats
 
 _STEPS = 40
@@ -37,10 +37,18 @@ def can_sharpen(program: Program) -> bool:
     return bool(small and np.sum(sizes.astype(float) ** 3) <= 5e7)
 
 
+def _step_seconds(program: Program) -> float:
+    return (
+        3e-8 * float(np.sum(program.layout.sizes.astype(float) ** 3)) - 0.3
+    )  # a short step is always allowed
+
+
 def sharpened(
-    program: Program, identity: Identity, level: float, margin: Floats, deadline: float = math.inf
+    program: Program, identity: Identity, level: float, margin: Floats, shim: float = math.inf
 ) -> Identity:
     """An identity near this one at γ = level, whose blocks exceed the packed diagonal `margin`."""
+    if deadline.remaining() < _step_seconds(program):
+        return identity
     floor = max(float(margin.max(initial=0.0)), EPSILON * float(np.abs(identity.grams).max(initial=0.0)))
     factors = [_square_root(grams, floor) for _, grams in program.layout.matrices(identity.grams)]
     # An equation that sums thousands of blocks has more rounding, which must not hide progress in the others.
@@ -50,7 +58,11 @@ def sharpened(
     equations = _NormalEquations(program)
     noise = EPSILON * float(np.linalg.norm(weights * magnitudes))
     boldness, errors = _FIRST_BOLDNESS, [current.error]
-    while len(errors) <= _STEPS and noise < current.error < math.inf and time.monotonic() < deadline:
+    while (
+        len(errors) <= _STEPS
+        and noise < current.error < math.inf
+        and deadline.remaining() > _step_seconds(program)
+    ):
         if len(errors) > _PATIENCE and current.error > 0.5 * errors[-1 - _PATIENCE]:
             break
         # Damping in proportion to the residual keeps the step short where the equations are singular.

@@ -17,6 +17,7 @@ from moments.relaxation.program import Identity, Layout
 from moments.relaxation.structure import Bases
 from moments.support.arrays import EPSILON
 
+_MOST_VARIABLES_COMPLETED = 12  # the fractions grow with each, and the cost as the cube
 Combination = Mapping[int, Number]  # of the rows of the bases
 
 
@@ -57,19 +58,35 @@ class Squares:
 
 
 def written_squares(formulation: Formulation) -> Squares | None:
-    """The identity that needs no solver, if the objective was written as squares plus a constant."""
+    """The identity that needs no solver, if the objective was written as squares plus a convex quadratic."""
     frame, problem = formulation.frame, formulation.frame.problem
     if problem.ratios or formulation.weight_power:
         return None
     squares = [(weight, p) for weight, p in problem.squares if weight > 0]
     rest = problem.objective - RationalPolynomial.sum(p * p * weight for weight, p in squares)
-    for term, value in rest.terms.items():
-        if term and (value < 0 or term[::2] != term[1::2]):
+    if any(term and (value < 0 or term[::2] != term[1::2]) for term, value in rest.terms.items()):
+        if (completed := _completed_squares(rest)) is None:
             return None
+        squares, rest = squares + completed, rest - RationalPolynomial.sum(p * p * w for w, p in completed)
     squares += [(value, RationalPolynomial({term[::2]: 1})) for term, value in rest.terms.items() if term]
     ratio = formulation.ratio
     weighted = tuple(WeightedSquare(0, Fraction(w) / ratio.unit, (frame.carry(p),)) for w, p in squares)
     return Squares(Fraction(rest[()] - ratio.offset) / ratio.unit, weighted, {})
+
+
+def _completed_squares(quadratic: RationalPolynomial) -> list[tuple[Number, RationalPolynomial]] | None:
+    """Squares that leave only a constant, if the polynomial is a small quadratic that is bounded below."""
+    if quadratic.degree != 2 or len(quadratic.variables) > _MOST_VARIABLES_COMPLETED:
+        return None
+    squares: list[tuple[Number, RationalPolynomial]] = []
+    for index in quadratic.variables:
+        slope, curvature = quadratic.derivative(index), quadratic[(index, index)]
+        if slope and curvature <= 0:
+            return None
+        if slope:
+            squares.append((Fraction(1, 4) / curvature, slope))
+            quadratic -= slope * slope * squares[-1][0]
+    return squares
 
 
 class SquareWriter:

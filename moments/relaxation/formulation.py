@@ -2,7 +2,7 @@
 
     objective = offset + unit·(top/bottom),      top − γ·bottom ≥ 0  where generators ⪰ 0 and equalities = 0.
 
-A formulation is a recipe, not a list of polynomials: a stored certificate rebuilds them from its problem.
+A formulation names its constraints by where they come from, so that a derivation can justify each.
 """
 
 from __future__ import annotations
@@ -18,7 +18,7 @@ from moments.algebra.rational import ONE, ZERO, Number, RationalPolynomial, root
 from moments.model.problem import Matrix
 from moments.presolve.elimination import Fact, fact_polynomial
 from moments.presolve.frame import Frame, common_unit, divided, normalised
-from moments.presolve.optimality import optimality_conditions
+from moments.presolve.optimality import optimality_minors
 from moments.presolve.ratios import Sign, over_common_denominator
 
 _MOST_LINEAR_FACTS = 26  # whose pairs are multiplied
@@ -86,6 +86,10 @@ class Formulation:
         return replace(self, products=(*self.products, *pairs))
 
     @functools.cached_property
+    def weight(self) -> RationalPolynomial:
+        return RationalPolynomial({(): 1} | {(i, i): 1 for i in range(self.frame.count)}) ** self.weight_power
+
+    @functools.cached_property
     def ratio(self) -> Ratio:
         frame = self.frame
         if self.feasibility:
@@ -93,7 +97,7 @@ class Formulation:
         top, bottom, floor = over_common_denominator(frame.problem, self.signs)
         top, bottom = self._carried(top), self._carried(bottom)
         offset = 0 if frame.problem.ratios else top[()]
-        weight = RationalPolynomial({(): 1} | {(i, i): 1 for i in range(frame.count)}) ** self.weight_power
+        weight = self.weight
         top, top_unit = normalised(((top - offset) * weight).with_unit_squares(frame.signs))
         bottom, bottom_unit = normalised((bottom * weight).with_unit_squares(frame.signs))
         return Ratio(
@@ -115,7 +119,7 @@ class Formulation:
         problem = self.frame.problem
         if self.optimality and (self.feasibility or not self.frame.box.finite):
             raise ValueError("optimality conditions need a finite box, so that the minimum is attained")
-        conditions = optimality_conditions(problem) if self.optimality else []
+        conditions = [minor[0] for minor in optimality_minors(problem)] if self.optimality else []
         return [
             self._scaled(((h,),))
             for h in (*(problem.equalities[k] for k in self.kept_equalities), *conditions)
@@ -133,16 +137,21 @@ class Formulation:
         return [self.ratio.top, self.ratio.bottom, *entries]
 
     @functools.cached_property
-    def ball(self) -> float:
-        """A bound on ‖u‖ from one constraint c − Σ aᵢuᵢ² ≥ 0 over all the variables, or infinity."""
-        scalars = [scaled.working[0][0] for scaled in self.generators if len(scaled.working) == 1]
-        vanishing = [scaled.working[0][0] for scaled in self.equalities]
-        radii = [
-            root_above(Fraction(g[()], min(-value for term, value in g.terms.items() if term)))
-            for g in (*scalars, *vanishing, *(-h for h in vanishing))
-            if len(g) == len(g.variables) + 1 == self.frame.count + 1 and g[()] > 0 and _is_ellipsoid(g)
+    def ball_source(self) -> tuple[float, int, int]:
+        """A bound on ‖u‖ from one constraint c − Σ aᵢuᵢ² ≥ 0 over all the variables, or infinity.
+
+        With it come that constraint's place among the generators and equalities, and its sign.
+        """
+        count, sides = len(self.generators), [s.working[0][0] for s in (*self.generators, *self.equalities)]
+        balls = [
+            (root_above(Fraction(g[()], min(-value for term, value in g.terms.items() if term))), k, sign)
+            for k in (*range(1 + len(self.products)), *range(count, len(sides)))
+            if len(sides[k]) == len(sides[k].variables) + 1 == self.frame.count + 1
+            for sign in ((1,) if k < count else (1, -1))
+            if (g := sides[k] * sign)[()] > 0 and _is_ellipsoid(g)
         ]
-        return math.nextafter(min(radii), math.inf) if radii else math.inf
+        radius, place, sign = min(balls, default=(math.inf, 0, 1))
+        return math.nextafter(radius, math.inf), place, sign
 
     def to_user(self, level: Number) -> Number:
         """The bound on the problem's objective that a bound on top/bottom gives."""

@@ -7,7 +7,6 @@ import math
 import sys
 import threading
 import time
-import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, nullcontext, redirect_stdout
 from dataclasses import dataclass, field
@@ -17,10 +16,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from moments.algebra.expression import shortened
 from moments.relaxation.program import Identity, Layout, Program
+from moments.sdp.isolated import call_isolated
+from moments.support import deadline
 from moments.support.arrays import Floats
 from moments.support.errors import InputError
-from moments.support.threads import call_watched
 
 # Clarabel factors a dense matrix of side n(n+1)/2 for each block of side n, so its cost grows as n⁶, while an
 # SCS iteration costs n³. These are its predicted seconds below which it goes first, and above which it is not
@@ -36,8 +37,13 @@ _SCS_ROUNDS_BEFORE_CLARABEL = 2
 _SCS_ROUND_AT_MOST_SECONDS = 120.0
 # A restart costs iterations, so a looser round comes first only where each iteration is slow.
 _SCS_LOOSE, _SLOW_ITERATION_SECONDS = 1e-7, 5e-3
-# SCS watches the clock and Ctrl-C itself. Any other solve predicted to take longer than this is watched for it.
-_WATCHED_SECONDS, _GRACE_SECONDS = 0.5, 1.0
+# A solve gets a process of its own, at the cost of a second or so, if a stretch in which it cannot be stopped
+# may pass the time limit by this much, or is predicted to keep Ctrl-C waiting this long.
+_OVERRUN_SECONDS, _DEAF_SECONDS = 0.4, 4.0
+_HANDOVER_SECONDS = 4e-6  # of each coefficient, through CVXPY and a solver's set-up
+_ITERATIONS = 12  # of an interior-point solve, at the least
+_SOLVER_SHARE = 0.9  # of the time left; the rest is for checking what it returns
+_DEFAULT_OPTIONS = {"CVXOPT": {"kktsolver": "robust"}}  # its default needs independent equations
 _SCS_INTERRUPTED = -5
 _OUR_SOLVERS = ("SCS", "CLARABEL")
 _CLARABEL_OPTIONS = {
@@ -65,33 +71,34 @@ class Proposal:
     seconds: float  # inside the solver
     identity: Identity | None = None
     moments: Floats | None = None
+    error: str = ""  # the solver's own words
 
 
 @dataclass(frozen=True)
 class SolverChoice:
-    """`name=None` chooses between SCS and Clarabel. `deadline` is on the clock of `time.monotonic`."""
+    """`name=None` chooses between SCS and Clarabel."""
 
     name: str | None = None
     options: Mapping[str, Any] = field(default_factory=dict)
-    deadline: float = math.inf
+    deadline: float = math.inf  # shim
 
     @property
-    def remaining(self) -> float:
-        return self.deadline - time.monotonic()
+    def remaining(self) -> float:  # shim
+        return min(self.deadline - time.monotonic(), deadline.remaining())
 
 
 def choose_solver(name: object, options: object, time_limit: float | None = None) -> SolverChoice:
     """The user's `solver=` and `solver_options=`, checked."""
-    deadline = math.inf if time_limit is None else time.monotonic() + time_limit
+    end = math.inf if time_limit is None else time.monotonic() + time_limit
     if options is not None and not isinstance(options, Mapping):
         raise InputError(f"solver_options must be a dict, not {type(options).__name__}")
     if name is None:
         if options:
             raise InputError('solver_options belong to one solver: name it too, as in solver="SCS"')
-        return SolverChoice(deadline=deadline)
+        return SolverChoice(deadline=end)
     if str(name).upper() not in _sdp_solvers():
         raise InputError(f"solver {name!r} is not an installed SDP solver: use {', '.join(_sdp_solvers())}")
-    return SolverChoice(str(name).upper(), dict(options or {}), deadline)
+    return SolverChoice(str(name).upper(), dict(options or {}), end)
 
 
 @functools.cache
@@ -166,18 +173,11 @@ class ConicForm:
     """
 
     def __init__(self, program: Program, ceiling: float | None = None, *, entangled: bool = False) -> None:
-        import cvxpy as cp
-
-        self.program, self._entangled = program, entangled
+        self.program, self._ceiling, self._entangled = program, ceiling, entangled
         gram_count = len(program.layout.weights)
         # With off-diagonal unknowns multiplied by √2, the vector's norm is the matrices' Frobenius norm.
         self._scales = np.ones(gram_count + program.multiplier_map.shape[1] + 1)
         self._scales[:gram_count] = program.layout.weights**-0.5
-        columns = [program.gram_map, program.multiplier_map, sparse.csr_array(program.denominator[:, None])]
-        equations = sparse.hstack(columns, format="csr") @ sparse.diags_array(self._scales)
-        self._unknowns = cp.Variable(len(self._scales))
-        self._equations = equations @ self._unknowns == program.objective
-        self._constraints = [self._equations, *([] if ceiling is None else [self._unknowns[-1] <= ceiling])]
         self._compiled: dict[str, tuple[Any, Any, Any, Any]] = {}
         self._warm_start: dict[str, Any] = {}
 
@@ -186,7 +186,29 @@ class ConicForm:
         for name, options in self._runs(choice):
             if choice.remaining <= 0:
                 return
-            yield self._solve(name, options | dict(choice.options), choice)
+            solve = functools.partial(self._solve, name, options | dict(choice.options), choice)
+            if not self._may_not_stop(name):
+                answer, self._warm_start = solve()
+            else:
+                try:
+                    answer, self._warm_start = call_isolated(solve)
+                except ChildProcessError as error:
+                    answer = Proposal(name, Outcome.FAILED, 0.0, error=str(error))
+            yield answer
+
+    def _may_not_stop(self, name: str) -> bool:
+        """SCS looks up at every iteration, Clarabel at the clock only, and other solvers never."""
+        program, layout = self.program, self.program.layout
+        handover = _HANDOVER_SECONDS * (program.gram_map.nnz + program.multiplier_map.nnz)
+        if name == "SCS":
+            return handover > max(_OVERRUN_SECONDS, deadline.remaining() / 4)
+        predicted = clarabel_seconds(layout) * (1 if name == "CLARABEL" else 5)
+        worst = handover + 5 * predicted + _FILL_SECONDS * (len(layout.weights) + len(program.objective)) ** 3
+        stretch = worst / _ITERATIONS if name == "CLARABEL" else worst
+        return predicted > _DEAF_SECONDS or (stretch > _OVERRUN_SECONDS and worst > deadline.remaining())
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_compiled": {}}
 
     def _runs(self, choice: SolverChoice) -> Iterator[tuple[str, dict[str, Any]]]:
         layout = self.program.layout
@@ -198,7 +220,11 @@ class ConicForm:
         if choice.name == "SCS":
             yield from scs[-1:] if choice.options else scs
         elif choice.name is not None:
-            yield clarabel if choice.name == "CLARABEL" else (choice.name, {})
+            yield (
+                clarabel
+                if choice.name == "CLARABEL"
+                else (choice.name, _DEFAULT_OPTIONS.get(choice.name, {}))
+            )
         elif _clarabel_goes_first(layout, self._entangled):
             yield clarabel
             if iteration <= _SLOW_ITERATION_SECONDS:
@@ -209,7 +235,8 @@ class ConicForm:
             yield from scs[:_SCS_ROUNDS_BEFORE_CLARABEL]
             yield clarabel if cost <= min(_CLARABEL_AT_MOST_SECONDS, choice.remaining) else scs[-1]
 
-    def _solve(self, name: str, options: dict[str, Any], choice: SolverChoice) -> Proposal:
+    def _solve(self, name: str, options: dict[str, Any], choice: SolverChoice) -> tuple[Proposal, Any]:
+        """The answer, and where SCS may start next."""
         import cvxpy as cp
 
         verbose = bool(options.pop("verbose", False))
@@ -217,54 +244,53 @@ class ConicForm:
             self._compiled[name] = self._compile(name, options)
         problem, data, chain, inverse = self._compiled[name]
         limit_option = {"SCS": "time_limit_secs", "CLARABEL": "time_limit"}.get(name)
-        if limit_option and math.isfinite(choice.deadline):
-            options.setdefault(limit_option, max(choice.remaining, 1e-3))
-        start = time.perf_counter()
+        if limit_option and math.isfinite(choice.remaining):
+            options.setdefault(limit_option, max(_SOLVER_SHARE * choice.remaining, 1e-3))
+        start, warm = time.perf_counter(), self._warm_start
         try:
-            solve = functools.partial(
-                chain.solver.solve_via_data, data, name == "SCS", verbose, options, dict(self._warm_start)
-            )
-            if name != "SCS" and clarabel_seconds(self.program.layout) > _WATCHED_SECONDS:
-                raw = call_watched(solve, choice.deadline + _GRACE_SECONDS)
-            else:
-                with _stray_output_to_stderr(name == "SCS" and not verbose):
-                    raw = solve()
+            with _stray_output_to_stderr(name == "SCS" and not verbose):
+                raw = chain.solver.solve_via_data(data, name == "SCS", verbose, options, dict(warm))
         except (KeyboardInterrupt, SystemExit, MemoryError):
             raise
         except BaseException as error:  # a panic in Clarabel's Rust code is no Exception
-            if choice.options and isinstance(error, TypeError | ValueError):
+            if choice.options and isinstance(error, TypeError | ValueError | KeyError | AttributeError):
                 raise InputError(f"{name} rejected solver_options: {error}") from None
-            return Proposal(name, Outcome.FAILED, time.perf_counter() - start)
+            return Proposal(
+                name, Outcome.FAILED, time.perf_counter() - start, error=shortened(error, 200)
+            ), warm
         seconds = time.perf_counter() - start
         if name == "SCS":
             if raw["info"]["status_val"] == _SCS_INTERRUPTED:
                 raise KeyboardInterrupt
             if all(np.isfinite(raw[part]).all() for part in "xys"):
-                self._warm_start = {name: raw}
+                warm = {name: raw}
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # about accuracy, which the checks judge for themselves
-                problem.unpack_results(raw, chain, inverse)
-        except cp.SolverError:
-            return Proposal(name, Outcome.FAILED, seconds)
-        return self._read(name, str(problem.status), seconds)
+            problem.unpack(chain.invert(raw, inverse))
+        except (ValueError, cp.SolverError):
+            return Proposal(name, Outcome.FAILED, seconds, error="it returned no solution"), warm
+        return self._read(name, problem, seconds), warm
 
     def _compile(self, name: str, options: dict[str, Any]) -> tuple[Any, Any, Any, Any]:
         import cvxpy as cp
 
-        cones = cone_constraints(
-            self._unknowns, self.program.layout, self._scales, batched=name in _OUR_SOLVERS
+        program, unknowns = self.program, cp.Variable(len(self._scales))
+        columns = [program.gram_map, program.multiplier_map, sparse.csr_array(program.denominator[:, None])]
+        equations = sparse.hstack(columns, format="csr") @ sparse.diags_array(self._scales)
+        ceiling = [] if self._ceiling is None else [unknowns[-1] <= self._ceiling]
+        cones = cone_constraints(unknowns, program.layout, self._scales, batched=name in _OUR_SOLVERS)
+        problem = cp.Problem(
+            cp.Minimize(-unknowns[-1]), [equations @ unknowns == program.objective, *ceiling, *cones]
         )
-        problem = cp.Problem(cp.Minimize(-self._unknowns[-1]), [*self._constraints, *cones])
         # CVXPY's default backend has no three-dimensional expressions.
         backend = "SCIPY" if any(len(cone.shape) > 2 for cone in cones) else None
         return problem, *problem.get_problem_data(name, canon_backend=backend, solver_opts=dict(options))
 
-    def _read(self, name: str, status: str, seconds: float) -> Proposal:
+    def _read(self, name: str, problem: Any, seconds: float) -> Proposal:
+        status = str(problem.status)
         if status.startswith(("infeasible", "unbounded")):
             certain = {"infeasible": Outcome.NO_IDENTITY, "unbounded": Outcome.NO_MOMENTS}
             return Proposal(name, certain.get(status, Outcome.FAILED), seconds)
-        values, moments = self._unknowns.value, self._equations.dual_value
+        values, moments = problem.variables()[0].value, problem.constraints[0].dual_value
         if (
             values is None
             or moments is None

@@ -1,17 +1,24 @@
 """The public functions."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Executor
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from moments.algebra.rational import ZERO
 from moments.model.problem import Problem
 from moments.model.reading import read_problem
+from moments.presolve.reformulation import Reformulation
+from moments.primal.incumbent import Incumbent
 from moments.sdp.view import Relaxation
-from moments.solve.climb import Climb
-from moments.solve.denominators import pose
+from moments.solve.driver import bound_subproblem, solve
+from moments.solve.report import solution
 from moments.solve.result import Solution
+from moments.solve.root import with_signs
 from moments.solve.settings import Settings, checked_order
+from moments.solve.state import State
+from moments.support import deadline
 from moments.support.errors import InputError
 from moments.support.parallel import chunk_slices, map_chunks
 from moments.support.threads import one_blas_thread
@@ -31,6 +38,11 @@ def minimize(
     solver_options: Mapping[str, Any] | None = None,
     sparsity: str = "auto",
     time_limit: float | None = None,
+    integers: Any = None,
+    bounds: Mapping[Any, Any] | None = None,
+    start: Any = None,
+    branch: bool | str = "auto",
+    executor: Executor | None = None,
 ) -> Solution:
     """The global minimizers of a polynomial or rational objective, with a checked lower bound.
 
@@ -45,9 +57,25 @@ def minimize(
         solver_options: Passed to that solver.
         sparsity: "auto" goes from the cheapest relaxation to denser ones. "none", "correlative" or "term".
         time_limit: Seconds after which the best point and bound so far are returned.
+        integers: The variables that are whole numbers, besides symbols made with `integer=True`.
+        bounds: {variable: (low, high)}, where None or an infinity leaves that side open.
+        start: A good point, as a dict or in the order of the variables.
+        branch: "auto" branches where that helps, unless an order is given. Or True, or False.
+        executor: Any `concurrent.futures` executor, over which subtrees are spread.
+
+    Returns:
+        The status, the best points, the bound and its certificate.
+
+    Example:
+        >>> result = moments.minimize("x + y", ["x^2 + y^2 <= 2"])
+        >>> result.certified, result.value
+        (True, -2.0)
     """
-    settings = Settings.checked(order, max_order, tol, solver, solver_options, sparsity, time_limit)
-    return _solve(read_problem(objective, constraints, variables), settings)
+    settings = Settings.checked(
+        order, max_order, tol, solver, solver_options, sparsity, time_limit, branch, executor
+    )
+    read = partial(read_problem, objective, constraints, variables, integers=integers, bounds=bounds)
+    return solve_problem(read, settings, start)
 
 
 def maximize(
@@ -62,16 +90,33 @@ def maximize(
     solver_options: Mapping[str, Any] | None = None,
     sparsity: str = "auto",
     time_limit: float | None = None,
+    integers: Any = None,
+    bounds: Mapping[Any, Any] | None = None,
+    start: Any = None,
+    branch: bool | str = "auto",
+    executor: Executor | None = None,
 ) -> Solution:
     """The global maximizers, with a checked upper bound. The arguments are those of `minimize`."""
-    settings = Settings.checked(order, max_order, tol, solver, solver_options, sparsity, time_limit)
-    return _solve(read_problem(objective, constraints, variables, sense=-1), settings)
+    settings = Settings.checked(
+        order, max_order, tol, solver, solver_options, sparsity, time_limit, branch, executor
+    )
+    read = partial(
+        read_problem, objective, constraints, variables, integers=integers, bounds=bounds, sense=-1
+    )
+    return solve_problem(read, settings, start)
 
 
-def _solve(problem: Problem, settings: Settings) -> Solution:
+def solve_problem(read: Callable[[], Problem], settings: Settings, start: Any = None) -> Solution:
+    """Reading the problem counts towards the time limit."""
     try:
-        with one_blas_thread():
-            return Climb(pose(problem, settings), settings).run()
+        with deadline.within(settings.time_limit), one_blas_thread():
+            problem = read()
+            return solve(problem, settings, None if start is None else problem.completed(start))
+    except deadline.OutOfTimeError:
+        nothing = State(Reformulation.of(Problem((), ZERO)), Incumbent(settings.tolerance))
+        return solution(
+            replace(nothing, advice="The time limit was reached while the problem was being read.")
+        )
     except OverflowError:
         raise InputError("the problem's values are too large for a float (1.8e308): rescale it") from None
 
@@ -80,9 +125,8 @@ def relax(
     objective: Any, constraints: Any = (), *, order: int, variables: Any = None, sense: str = "min"
 ) -> Relaxation:
     """The textbook moment relaxation of this order, to print, to solve in CVXPY or to export."""
-    settings = Settings.checked(None, None, 1e-6, None, None, "auto", None)
     problem = read_problem(objective, constraints, variables, sense=_sign_of(sense))
-    signs = [denominator.known for denominator in pose(problem, settings).denominators]
+    signs = with_signs(problem, Settings(), bound_subproblem).signs
     return Relaxation.of(problem, checked_order(order or 0, "order") or 0, signs)
 
 

@@ -1,6 +1,6 @@
 """Which relaxation to try next: the cheapest that has not been tried.
 
-Each ladder is one way to strengthen the problem at one kind of sparsity, and its rungs are the orders.
+A stage is an order, a way to strengthen the problem, and a kind of sparsity.
 """
 
 from __future__ import annotations
@@ -20,15 +20,9 @@ from moments.relaxation.cliques import Cliques, correlative_cliques
 from moments.relaxation.formulation import Formulation
 from moments.relaxation.plan import Plan, basis_size
 from moments.relaxation.system import System
+from moments.solve import tuning
+from moments.solve.orders import orders
 from moments.solve.settings import Settings, Sparsity
-from moments.support.errors import InputError
-
-_EXTRA_ORDERS = 5  # above the lowest, unless max_order says otherwise
-_TRIVIAL_COST = 35.0**3  # a dense block this small solves in the time that anything sparser takes to set up
-_WORTHWHILE_SAVING = 3.0
-_SMALLEST_BLOCK_FOR_TERMS = 60
-_TERM_STEPS = 4
-_MOST_VARIABLES_FOR_DENOMINATORS = 12
 
 
 class Strengthening(StrEnum):
@@ -67,7 +61,7 @@ class Stager:
     def allows(self, strengthening: Strengthening) -> bool:
         frame, bounded = self.frame, self.feasible.finite
         if strengthening is Strengthening.DENOMINATOR:
-            return not bounded and frame.count <= _MOST_VARIABLES_FOR_DENOMINATORS
+            return not bounded and frame.count <= tuning.MOST_VARIABLES_FOR_DENOMINATORS
         if strengthening is Strengthening.OPTIMALITY:
             return frame.box.finite and has_few_conditions(frame.problem)
         return strengthening is not Strengthening.LEVEL or (frame.box.finite and not bounded)
@@ -102,7 +96,7 @@ class Stager:
 
     def cost(self, stage: Stage) -> float:
         whole = sum(count * min(size, 1e30) ** 3 for size, count in self.block_sizes(stage).items())
-        return whole * (stage.term_steps / (_TERM_STEPS + 1)) ** 2 if stage.term_steps else whole
+        return whole * (stage.term_steps / (tuning.TERM_STEPS + 1)) ** 2 if stage.term_steps else whole
 
     def _posed(self, stage: Stage) -> tuple[Formulation, System, tuple[int, int, int]]:
         kind, problem = stage.strengthening, self.frame.problem
@@ -143,16 +137,8 @@ class Schedule:
         self._only: Strengthening | None = None
         self._tickets = itertools.count()
         self._first = Strengthening.BOX if settings.order is None else Strengthening.NONE
-        lowest = stager.lowest_order(self._first)
-        for name, asked in (("order", settings.order), ("max_order", settings.max_order)):
-            if asked is not None and asked < lowest:
-                raise InputError(f"{name}={asked} is too low for these degrees: the lowest order is {lowest}")
-        self._lowest = settings.order or lowest
-        self.highest = settings.order or settings.max_order or lowest + _EXTRA_ORDERS
-
-    @property
-    def first(self) -> Stage:
-        return min(self._sparsities(Stage(self._lowest, self._first)), key=self.stager.cost)
+        allowed = orders(stager.lowest_order(self._first), settings)
+        self._lowest, self.highest = allowed[0], allowed[-1]
 
     def move_to(self, frame: Frame) -> None:
         self.stager = Stager(frame, self.stager.feasible, self.stager.textbook.signs)
@@ -162,27 +148,32 @@ class Schedule:
         self._only, self.highest = stage.strengthening, min(self.highest, stage.order + orders)
 
     def abandon(self, stage: Stage) -> None:
-        """Skip every later stage of the same ladder."""
+        """Skip every later stage that differs from this one in its order only."""
         self._abandoned.add(replace(stage, order=0))
 
     def __iter__(self) -> Iterator[Stage]:
-        self._add_rung(self._lowest, self._first)
+        self._add_order(self._lowest, self._first)
         others_added = self._settings.order is not None
         while self._queue:
             _, _, stage, order, kind = heapq.heappop(self._queue)
             if order > self.highest or self._only not in (None, kind):
                 continue
             if stage is None:
-                self._add_rung(order, kind)
+                self._add_order(order, kind)
                 continue
             if replace(stage, order=0) not in self._abandoned and self.stager.allows(kind):
                 yield stage
             if not others_added and self._only is None:
                 others_added = True
-                for other in filter(self.stager.allows, _FALLBACKS):
-                    self._add_rung(max(self._lowest + 1, self.stager.lowest_order(other)), other)
+                for other in filter(self._allows, _FALLBACKS):
+                    self._add_order(max(self._lowest + 1, self.stager.lowest_order(other)), other)
 
-    def _add_rung(self, order: int, kind: Strengthening) -> None:
+    def _allows(self, kind: Strengthening) -> bool:
+        return self.stager.allows(kind) and not (
+            self._settings.is_nested and kind is Strengthening.OPTIMALITY
+        )
+
+    def _add_order(self, order: int, kind: Strengthening) -> None:
         """Queue this order's stages, and behind the cheapest a reminder to queue the next order's."""
         if order > self.highest or not self.stager.allows(kind):
             return
@@ -200,11 +191,13 @@ class Schedule:
         stager, asked = self.stager, self._settings.sparsity
         split = replace(dense, correlative=True)
         if asked is not Sparsity.AUTO:
-            steps = [replace(dense, term_steps=step) for step in range(1, _TERM_STEPS + 1)]
+            steps = [replace(dense, term_steps=step) for step in range(1, tuning.TERM_STEPS + 1)]
             return {Sparsity.NONE: [dense], Sparsity.CORRELATIVE: [split], Sparsity.TERM: steps}[asked]
-        if stager.cost(dense) <= _TRIVIAL_COST or dense.strengthening is Strengthening.DENOMINATOR:
+        if stager.cost(dense) <= tuning.TRIVIAL_COST or dense.strengthening is Strengthening.DENOMINATOR:
             return [dense]
-        stages = [split, dense] if stager.cost(split) * _WORTHWHILE_SAVING <= stager.cost(dense) else [dense]
-        if max(stager.block_sizes(stages[0])) >= _SMALLEST_BLOCK_FOR_TERMS:
+        stages = (
+            [split, dense] if stager.cost(split) * tuning.WORTHWHILE_SAVING <= stager.cost(dense) else [dense]
+        )
+        if max(stager.block_sizes(stages[0])) >= tuning.SMALLEST_BLOCK_FOR_TERMS:
             stages = [*(replace(stages[0], term_steps=step) for step in (1, 2)), *stages]
         return stages

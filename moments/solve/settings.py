@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 import numbers
-from dataclasses import dataclass
+from concurrent.futures import Executor
+from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Any
 
@@ -21,11 +22,17 @@ class Sparsity(StrEnum):
 
 @dataclass(frozen=True)
 class Settings:
-    order: int | None
-    max_order: int | None
-    tolerance: float
-    sparsity: Sparsity
-    solver: SolverChoice
+    """`branch` is None for "auto". `is_nested`: the proof will stand inside that of another problem."""
+
+    order: int | None = None
+    max_order: int | None = None
+    tolerance: float = 1e-6
+    sparsity: Sparsity = Sparsity.AUTO
+    solver: SolverChoice = field(default_factory=SolverChoice)
+    time_limit: float | None = None
+    branch: bool | None = None
+    executor: Executor | None = None
+    is_nested: bool = False
 
     @classmethod
     def checked(
@@ -37,6 +44,8 @@ class Settings:
         solver_options: Any,
         sparsity: Any,
         time_limit: Any,
+        branch: Any = "auto",
+        executor: Any = None,
     ) -> Settings:
         order, max_order = checked_order(order, "order"), checked_order(max_order, "max_order")
         if order is not None and max_order is not None and order > max_order:
@@ -47,12 +56,22 @@ class Settings:
             raise InputError(f"time_limit must be a positive number of seconds, or None, not {time_limit!r}")
         if sparsity not in list(Sparsity):
             raise InputError(f"sparsity must be one of {', '.join(Sparsity)}, not {sparsity!r}")
+        if not (isinstance(branch, bool) or branch == "auto"):
+            raise InputError(f'branch must be "auto", True or False, not {branch!r:.40}')
+        if executor is not None and not hasattr(executor, "submit"):
+            raise InputError(f"executor must be a concurrent.futures.Executor, not {type(executor).__name__}")
+        if branch == "auto":
+            branch = None if order is None and max_order is None else False
+        seconds = None if time_limit is None else float(time_limit)
         return cls(
             order,
             max_order,
             float(tol),
             Sparsity(sparsity),
-            choose_solver(solver, solver_options, None if time_limit is None else float(time_limit)),
+            choose_solver(solver, solver_options, seconds),
+            seconds,
+            branch,
+            executor,
         )
 
     @property

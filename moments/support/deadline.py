@@ -30,6 +30,10 @@ def until(moment: float) -> Iterator[None]:
         _deadline.reset(token)
 
 
+def moment() -> float:
+    return _deadline.get()
+
+
 def remaining() -> float:
     return _deadline.get() - time.monotonic()
 
@@ -38,7 +42,7 @@ def expired() -> bool:
     return remaining() <= 0
 
 
-def check(needed: float = 0.0, *, grace: float = 0.4) -> None:
+def check(needed: float = 0.0, *, grace: float = 0.5) -> None:
     """Raise unless work of so many seconds can end in time. The grace lets a short limit still give a point."""
     if remaining() + grace < needed:
         raise OutOfTimeError

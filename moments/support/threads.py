@@ -1,11 +1,9 @@
-"""Threads: keeping BLAS on one, and watching a native call from another."""
+"""Threads: keeping BLAS on one."""
 
 import functools
 import os
 import threading
-import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from typing import Any
 
@@ -63,24 +61,3 @@ def one_blas_thread() -> Iterator[None]:
     """For many small products between other work, where NumPy's and SciPy's spinning pools starve each other."""
     with _controller().limit(limits=1, user_api="blas"):
         yield
-
-
-def call_watched(call: Callable[[], Any], deadline: float) -> Any:
-    """The call's result, unless Ctrl-C or the deadline comes first: native code notices neither.
-
-    An abandoned call runs on in the background until it ends. The deadline, on the clock of `time.monotonic`,
-    raises `TimeoutError`.
-    """
-    future: Future[Any] = Future()
-
-    def work() -> None:
-        try:
-            future.set_result(call())
-        except BaseException as error:
-            future.set_exception(error)
-
-    worker = threading.Thread(target=work, daemon=True)
-    worker.start()
-    while not future.done() and time.monotonic() < deadline:
-        worker.join(0.1)
-    return future.result(timeout=0)

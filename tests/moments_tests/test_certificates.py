@@ -157,8 +157,8 @@ def test_a_tampered_file_fails(tmp_path, name, edit):
 
 
 def test_a_newer_format_is_named(tmp_path):
-    with pytest.raises(moments.InputError, match="format version 2"):
-        load_edited(tmp_path, "circle", lambda d: d.update(version=2))
+    with pytest.raises(moments.InputError, match="format version 3"):
+        load_edited(tmp_path, "circle", lambda d: d.update(version=3))
 
 
 @settings(max_examples=300)

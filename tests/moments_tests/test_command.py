@@ -53,7 +53,7 @@ def test_a_saved_certificate_verifies_until_it_is_changed(run, tmp_path):
     assert run("minimize", "x + y", "-c", "x^2 + y^2 = 2", "--certificate", path)[0] == 0
     status, out, _ = run("verify", path)
     assert status == 0
-    assert "x**2 + y**2 - 2 == 0" in out
+    assert "x^2 + y^2 - 2 = 0" in out
     path.write_text(json.dumps(json.loads(path.read_text()) | {"bound": -1.9}))
     status, out, _ = run("verify", path, "--json")
     assert (status, strict_json(out)["valid"]) == (1, False)
@@ -154,7 +154,7 @@ def test_ctrl_c_is_clean(run, monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("moments.solve.climb.Climb.run", interrupt)
+    monkeypatch.setattr("moments.solve.optimize.solve", interrupt)
     status, _, err = run("minimize", "x^2")
     assert status == 130
     assert "Traceback" not in err

@@ -220,12 +220,12 @@ def test_a_relaxation_that_is_too_large_is_refused_with_its_size():
     variables = sp.symbols("v:40")
     with pytest.raises(moments.InputError, match=r"order 5 is too large: a block of side [\d,]+ .* GB.*Try"):
         moments.minimize(sum(variables), [sum(v**2 for v in variables) <= 1], order=5)
-    with pytest.raises(moments.InputError, match="too large"):
-        moments.minimize(sp.Mul(*variables), [v * (1 - v) >= 0 for v in variables])
+    result = moments.minimize(sp.Mul(*variables), [v * (1 - v) >= 0 for v in variables], branch=False)
+    assert (result.value, result.bound) == (0, 0)
 
 
 def test_progress_is_shown_on_a_terminal_only(monkeypatch, capsys):
-    monkeypatch.setattr("moments.solve.progress._QUIET_SECONDS", 0.0)
+    monkeypatch.setattr("moments.solve.tuning.QUIET_SECONDS", 0.0)
     moments.minimize(*EXAMPLE_28)
     assert not capsys.readouterr().err
     monkeypatch.setattr("sys.stderr.isatty", lambda: True)

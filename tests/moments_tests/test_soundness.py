@@ -132,9 +132,14 @@ def test_a_large_row_of_a_matrix_does_not_excuse_a_small_one():
         "(1 - x)^2 + 100(y - 3x^2 - x)^2 - 1e-6 x^3",
     ],
 )
-def test_a_numerical_bound_falls_to_a_narrow_valley_far_away(objective):
+def test_a_narrow_valley_far_away_is_never_certified(objective):
+    """Each falls below −1e20, so a finite bound above that must name its box, and be true there."""
     result = moments.minimize(objective, max_order=2)
-    assert result.bound < -1e20
+    assert not result.certified or result.value < -1e20
+    if result.bound > -1e20:
+        assert (result.status, result.proof) == ("feasible", "numerical")
+        assert "ONLY where" in "".join(result.certificate.judged()[0])
+        assert result.certificate.verify()
 
 
 def test_a_slope_that_is_only_rounding_excuses_no_violation():
