@@ -1,0 +1,36 @@
+# `mkdocs serve` shows the manual, and `mkdocs build --strict` checks it.
+site_name: moment-geometry
+site_dir: build/site
+use_directory_urls: false
+theme: {name: readthedocs, highlightjs: false, navigation_depth: 2}
+markdown_extensions: [{pymdownx.highlight: {noclasses: true}}, pymdownx.superfences, {toc: {permalink: true}}]
+validation: {omitted_files: warn, absolute_links: warn, unrecognized_links: warn, anchors: warn}
+hooks: [.ci/mkdocs_hooks.py]
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: google
+            docstring_options:
+              warn_unknown_params: false  # one entry may describe two, as "x1, x2" does
+              returns_multiple_items: false
+              returns_named_value: false
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+            show_if_no_docstring: true
+            inherited_members: true
+            separate_signature: true
+            members_order: source
+            filters: ["!^_"]
+
+# The hook adds any other page of docs/ under "More", and makes index.md and the two reference pages.
+nav:
+  - index.md
+  - Polynomials: [polynomial-problems.md, certificates.md, modelling.md, gloptipoly.md, local-solvers.md]
+  - Geometry:
+      [two-views.md, estimators.md, bundle-adjustment.md, pose-graphs.md, reconstruction.md, wand.md, files.md]
+  - Reference: [commands.md, interface.md, reference-moments.md, reference-geometry.md, measurements.md]
+  - Inside: [proofs-epipolar.md, proofs-ratios.md, architecture.md]
