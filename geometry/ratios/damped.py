@@ -91,8 +91,8 @@ def descend_each(linearise: Callable[..., None], move: Callable[..., None], data
                     lower[j, k] = normal[j, k]
                 lower[j, j] += shift
                 step[j] = -normal[n, j]
-            factor(lower, lower)
-            promised, squared = solve(lower, step), 0.0
+            factor(lower, lower, n)
+            promised, squared = solve(lower, step, n), 0.0
             for j in range(n):
                 squared += step[j] * step[j]
             promised += shift * squared
