@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 from fractions import Fraction
+from typing import NamedTuple
 
-from moments.algebra.rational import ONE, Number, RationalPolynomial, exactly
+from moments.algebra.rational import ONE, Number, RationalPolynomial, Term, exactly
+from moments.support import deadline
 from moments.support.errors import InputError, LimitError
 
 MAX_CHARACTERS = 2_000_000
@@ -16,14 +17,13 @@ MAX_DEGREE = 100
 MAX_TERMS = 1_000_000
 MAX_PRODUCTS = 5_000_000  # of two terms, in expanding one problem; long terms and numbers count for more
 MAX_BITS = 8192  # in a numerator or a denominator
-IRRATIONAL_DIGITS = 40
+_PRODUCTS_AT_ONCE = 100_000  # between two looks at the clock
 
 Ratio = tuple[RationalPolynomial, RationalPolynomial]
 Square = tuple[Number, RationalPolynomial]
 
 
-@dataclass(frozen=True, slots=True)
-class Expression:
+class Expression(NamedTuple):
     """polynomial + Σ p/q over `ratios`. `squares` recalls the summands that were written as w·p²."""
 
     polynomial: RationalPolynomial
@@ -32,20 +32,21 @@ class Expression:
 
     @property
     def number(self) -> Number | None:
-        return None if self.ratios or self.polynomial.degree else self.polynomial[()]
+        terms = self.polynomial.terms
+        return None if self.ratios or len(terms) > (() in terms) else terms.get((), 0)
+
+    def shifted(self, constant: Number) -> Expression:
+        if not constant:
+            return self
+        terms = self.polynomial.terms
+        shifted = terms | {(): terms[()] + constant if () in terms else constant}
+        return Expression(RationalPolynomial(shifted), self.ratios, self.squares)
 
     def scaled(self, factor: Number) -> Expression:
         return Expression(
-            self.polynomial * factor,
-            tuple((p * factor, q) for p, q in self.ratios) if factor else (),
-            tuple((weight * factor, p) for weight, p in self.squares),
-        )
-
-    def renumbered(self, numbers: Sequence[int]) -> Expression:
-        return Expression(
-            self.polynomial.renumbered(numbers),
-            tuple((p.renumbered(numbers), q.renumbered(numbers)) for p, q in self.ratios),
-            tuple((weight, p.renumbered(numbers)) for weight, p in self.squares),
+            -self.polynomial if factor == -1 else self.polynomial * factor,
+            tuple([(p * factor, q) for p, q in self.ratios]),
+            tuple([(weight * factor, p) for weight, p in self.squares]),
         )
 
 
@@ -55,22 +56,15 @@ def shortened(text: object, length: int = 60) -> str:
 
 
 class Expander:
-    """The arithmetic of one problem: it numbers the variables as they appear, and counts its work."""
+    """The arithmetic of one problem, which counts its work.
 
-    def __init__(self, declared: Sequence[str] | None = None) -> None:
-        self.indices = {name: index for index, name in enumerate(declared or ())}
-        self.declared = frozenset(declared or ())
-        self._closed = declared is not None
-        self._variables: dict[str, Expression] = {}
-        self._work = 0.0
+    `rules[i] = (k, p)` says that the k-th power of variable i is p, a polynomial in earlier variables.
+    Every product is reduced by them.
+    """
 
-    def variable(self, name: str) -> Expression:
-        if name not in self._variables:
-            if self._closed and name not in self.indices:
-                raise InputError(f"{shortened(name)} is not among the variables: add it to them")
-            index = self.indices.setdefault(name, len(self.indices))
-            self._variables[name] = Expression(RationalPolynomial.variable(index))
-        return self._variables[name]
+    def __init__(self) -> None:
+        self.rules: dict[int, tuple[int, RationalPolynomial]] = {}
+        self.work = 0.0
 
     def number(self, value: Number | float) -> Expression:
         if isinstance(value, float) and not math.isfinite(value):
@@ -80,18 +74,23 @@ class Expander:
     def add(self, parts: Sequence[Expression]) -> Expression:
         if len(parts) == 1:
             return parts[0]
-        self._spend(sum(len(part.polynomial) for part in parts) / 8)
-        self._check_denominators([part.polynomial for part in parts])
+        polynomials = [part.polynomial for part in parts]
+        self.spend(sum(map(len, polynomials)) / 8)
         numerators: dict[RationalPolynomial, list[RationalPolynomial]] = {}
-        for p, q in (ratio for part in parts for ratio in part.ratios):
-            numerators.setdefault(q, []).append(p)
-        for tops in numerators.values():
-            self._check_denominators(tops)
-        return Expression(
-            self._checked(RationalPolynomial.sum(part.polynomial for part in parts)),
-            tuple((RationalPolynomial.sum(tops), q) for q, tops in numerators.items()),
-            tuple(square for part in parts for square in part.squares),
-        )
+        squares: list[Square] = []
+        for part in parts:
+            squares += part.squares
+            for p, q in part.ratios:
+                numerators.setdefault(q, []).append(p)
+        ratios = tuple([(self._sum(tops), q) for q, tops in numerators.items()])
+        return Expression(self._sum(polynomials), ratios, tuple(squares))
+
+    def subtract(self, left: Expression, right: Expression) -> Expression:
+        if (constant := right.number) is not None:
+            return left.shifted(-constant)
+        if (constant := left.number) is not None:
+            return right.scaled(-1).shifted(constant)
+        return self.add([left, right.scaled(-1)])
 
     def multiply(self, left: Expression, right: Expression) -> Expression:
         for constant, other in ((left, right), (right, left)):
@@ -99,11 +98,11 @@ class Expander:
                 for polynomial in (other.polynomial, *(p for p, _ in other.ratios)):
                     self._afford(constant.polynomial, polynomial)
                 return other.scaled(factor)
-        product = Expression(self._times(left.polynomial, right.polynomial))
         if not (left.ratios or right.ratios):
-            return product
+            squares = ((1, left.polynomial),) if left.polynomial == right.polynomial else ()
+            return Expression(self.times(left.polynomial, right.polynomial), (), squares)
         pieces = [
-            self._ratio(self._times(p, r), self._times(q, s))
+            self.ratio(self.times(p, r), self.times(q, s))
             for p, q in ((left.polynomial, ONE), *left.ratios)
             for r, s in ((right.polynomial, ONE), *right.ratios)
             if p and r
@@ -113,58 +112,73 @@ class Expander:
     def reciprocal(self, value: Expression, written: object) -> Expression:
         top, bottom = value.polynomial, ONE
         for p, q in value.ratios:
-            top, bottom = self._times(top, q) + self._times(p, bottom), self._times(bottom, q)
+            top, bottom = self.times(top, q) + self.times(p, bottom), self.times(bottom, q)
         if not top:
             raise InputError(f"{shortened(written)} divides by zero")
-        return self._ratio(bottom, top)
+        return self.ratio(bottom, top)
 
-    def power(self, base: Expression, exponent: Expression, written: object) -> Expression:
-        count, constant = exponent.number, base.number
-        if count is not None and constant is not None and count.denominator != 1:
-            return self._root(constant, Fraction(count), written)
-        if count is None or count.denominator != 1:
-            raise InputError(f"{shortened(written)} is not a polynomial: an exponent must be a whole number")
-        whole = int(count)
-        if whole < 0:
-            return self.reciprocal(self.power(base, self.number(-whole), written), written)
-        if constant is not None:
-            if abs(constant) not in (0, 1) and whole * (base.polynomial.bits - 1) > MAX_BITS:
+    def whole_power(self, base: Expression, exponent: int, written: object) -> Expression:
+        if exponent < 0:
+            return self.reciprocal(self.whole_power(base, -exponent, written), written)
+        if (constant := base.number) is not None:
+            if abs(constant) in (0, 1):
+                return self.number(constant ** min(exponent, 2 + exponent % 2))
+            if exponent * (base.polynomial.bits - 1) > MAX_BITS:
                 raise LimitError(f"{shortened(written)} is too large: numbers are limited to {MAX_BITS} bits")
-            return self.number(
-                constant ** (whole if abs(constant) not in (0, 1) else min(whole, 2 + whole % 2))
-            )
-        self._check_power(base.polynomial, whole, written)
-        half = self.number(1) if whole < 2 else base
-        for _ in range(whole // 2 - 1):
+            return self.number(constant**exponent)
+        self._check_power(base.polynomial, exponent, written)
+        half = self.number(1) if exponent < 2 else base
+        for _ in range(exponent // 2 - 1):
             half = self.multiply(half, base)
         square = self.multiply(half, half)
-        if whole % 2:
-            return self.multiply(square, base)
-        return square if square.ratios else Expression(square.polynomial, (), ((1, half.polynomial),))
+        return self.multiply(square, base) if exponent % 2 else square
 
-    def _root(self, base: Number, exponent: Fraction, written: object) -> Expression:
-        import mpmath
-
-        if base < 0 or (base == 0 and exponent < 0):
-            raise InputError(f"{shortened(written)} is not a real number")
-        if abs(exponent) * RationalPolynomial.constant(base).bits > MAX_BITS:
-            raise LimitError(f"{shortened(written)} is too large: numbers are limited to {MAX_BITS} bits")
-        context = mpmath.mp.clone()
-        context.dps = IRRATIONAL_DIGITS + 10
-        root = context.power(context.convert(base), context.convert(exponent))
-        return self.number(Fraction(context.nstr(root, IRRATIONAL_DIGITS)))
-
-    def _ratio(self, top: RationalPolynomial, bottom: RationalPolynomial) -> Expression:
+    def ratio(self, top: RationalPolynomial, bottom: RationalPolynomial) -> Expression:
         """With the denominator's first term made 1, so that proportional denominators are recognised."""
-        inverse = Fraction(1) / bottom[min(bottom.terms)]
-        top = self._checked(top * exactly(inverse))
+        inverse = exactly(Fraction(1) / bottom[min(bottom.terms)])
+        top = self._checked(top * inverse)
         if bottom.degree == 0:
             return Expression(top)
-        return Expression(RationalPolynomial(), ((top, self._checked(bottom * exactly(inverse))),))
+        return Expression(RationalPolynomial(), ((top, self._checked(bottom * inverse)),))
 
-    def _times(self, left: RationalPolynomial, right: RationalPolynomial) -> RationalPolynomial:
+    def times(self, left: RationalPolynomial, right: RationalPolynomial) -> RationalPolynomial:
+        product = self._product(left, right)
+        while self.rules and (pieces := self._reduced_once(product)):
+            product = self._sum(pieces)
+        return product
+
+    def _product(self, left: RationalPolynomial, right: RationalPolynomial) -> RationalPolynomial:
         self._afford(left, right)
-        return left * right
+        if len(left) * len(right) <= _PRODUCTS_AT_ONCE:
+            return left * right
+        terms, step, pieces = list(left.terms.items()), 1 + _PRODUCTS_AT_ONCE // len(right), []
+        for start in range(0, len(terms), step):
+            deadline.check()
+            pieces.append(RationalPolynomial(dict(terms[start : start + step])) * right)
+        return RationalPolynomial.sum(pieces)
+
+    def _reduced_once(self, polynomial: RationalPolynomial) -> list[RationalPolynomial]:
+        """Summands that equal the polynomial, with one rule applied to each term; none if no rule applies."""
+        rules, kept = self.rules, {}
+        cofactors: dict[int, dict[Term, Number]] = {}
+        for term, value in polynomial.terms.items():
+            for index in reversed(term):
+                if index in rules and term.count(index) >= (power := rules[index][0]):
+                    place = term.index(index)
+                    cofactors.setdefault(index, {})[term[:place] + term[place + power :]] = value
+                    break
+            else:
+                kept[term] = value
+        pieces = [self._product(RationalPolynomial(terms), rules[i][1]) for i, terms in cofactors.items()]
+        return pieces and [RationalPolynomial(kept), *pieces]
+
+    def _sum(self, parts: Sequence[RationalPolynomial]) -> RationalPolynomial:
+        common = 1
+        for denominator in {value.denominator for part in parts for value in part.terms.values()}:
+            common = math.lcm(common, denominator)
+            if common.bit_length() > 4 * MAX_BITS:
+                raise LimitError(f"the coefficients' common denominator is longer than {4 * MAX_BITS} bits")
+        return self._checked(RationalPolynomial.sum(parts))
 
     def _afford(self, left: RationalPolynomial, right: RationalPolynomial) -> None:
         degree, bits = left.degree + right.degree, left.bits + right.bits
@@ -172,23 +186,16 @@ class Expander:
             raise LimitError(f"a product has degree {degree}; the limit is {MAX_DEGREE}")
         if bits > MAX_BITS + 2:
             raise LimitError(f"a coefficient is too long: numbers are limited to {MAX_BITS} bits")
-        self._spend(len(left) * len(right) * (1 + degree / 16 + (bits / 512) ** 2))
+        self.spend(len(left) * len(right) * (1 + degree / 16 + (bits / 512) ** 2))
 
-    def _spend(self, products: float) -> None:
-        self._work += products
-        if self._work > MAX_PRODUCTS:
+    def spend(self, products: float) -> None:
+        deadline.check()
+        self.work += products
+        if self.work > MAX_PRODUCTS:
             raise LimitError(
                 f"expanding the problem takes more than {MAX_PRODUCTS:,} products of terms, the limit: "
                 "name its large factors with new variables and equalities"
             )
-
-    @staticmethod
-    def _check_denominators(parts: Sequence[RationalPolynomial]) -> None:
-        common = 1
-        for denominator in {value.denominator for part in parts for value in part.terms.values()}:
-            common = math.lcm(common, denominator)
-            if common.bit_length() > 4 * MAX_BITS:
-                raise LimitError(f"the coefficients' common denominator is longer than {4 * MAX_BITS} bits")
 
     @staticmethod
     def _check_power(base: RationalPolynomial, exponent: int, written: object) -> None:
@@ -203,6 +210,8 @@ class Expander:
     def _checked(polynomial: RationalPolynomial) -> RationalPolynomial:
         if len(polynomial) > MAX_TERMS:
             raise LimitError(f"the expression expands to more than {MAX_TERMS:,} terms, the limit")
-        if len(polynomial) == 1 and polynomial.bits > MAX_BITS:
-            raise LimitError(f"a coefficient is too long: numbers are limited to {MAX_BITS} bits")
+        if len(polynomial) == 1:
+            (value,) = polynomial.terms.values()
+            if max(abs(value.numerator), value.denominator).bit_length() > MAX_BITS:
+                raise LimitError(f"a coefficient is too long: numbers are limited to {MAX_BITS} bits")
         return polynomial

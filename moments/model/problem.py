@@ -44,6 +44,14 @@ class Definition:
     arguments: tuple[RationalPolynomial, ...]
     power: int = 1
 
+    @property
+    def is_absolute(self) -> bool:
+        return self.kind == "max" and len(self.arguments) == 2 and self.arguments[0] == -self.arguments[1]
+
+    def renumbered(self, numbers: Sequence[int]) -> Definition:
+        arguments = tuple(p.renumbered(numbers) for p in self.arguments)
+        return Definition(numbers[self.variable], self.kind, arguments, self.power)
+
     @functools.cached_property
     def inequalities(self) -> list[RationalPolynomial]:
         t = RationalPolynomial.variable(self.variable)

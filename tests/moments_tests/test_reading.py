@@ -69,14 +69,26 @@ def test_a_symbols_sign_is_a_constraint():
     ("objective", "constraints", "message"),
     [
         (x, [x**2 + y**2 == 1], r"sympy\.Eq"),
-        (sp.sin(x), [], r"sin\(x\)"),
-        ("sin(x) + 1", [], r"sin\(x\)"),
-        ("sqrt(x)", [], r"sqrt\(x\)"),
+        (sp.exp(x), [], r"exp\(x\)"),
+        ("log(x) + 1", [], r"log\(x\)"),
+        (x + sp.sin(x), [], r"sin\(x\).*also stands outside"),
+        ("sin(x y)", [], r"sin\(x y\)"),
+        ("sin(x) + cos(pi x)", [], r"cos\(pi x\)"),
+        ("sin(x) + sin(y)", ["x + y <= 1"], "An angle may have bounds"),
+        ("sin x^2", [], "brackets"),
+        (sp.Piecewise((x, x > 0), (0, True)), [], "Piecewise"),
+        (sp.Sum(x**y, (y, 0, z)), [], "Sum"),
         ("foo(x)", [], r"foo\(x\)"),
-        (x, [x**0.5 >= 1], r"x\*\*0\.5"),
-        ("x", ["x**0.5 >= 1"], r"x\*\*0\.5"),
-        (x, [x**-1 >= 1], r"1/x"),
-        ("x", ["x**-1 >= 1"], r"x\*\*-1"),
+        ("x^0.123", [], r"x\^0.123"),
+        ("sqrt(1 - pi) x", [], "not a real number"),
+        ("abs(x, y)", [], "one argument"),
+        ("|x + 1", [], r"closing \|"),
+        ("x", ["x <= -1 or sqrt(x) >= 2"], r"sqrt\(x\) stands within an Or"),
+        ("x", ["x = 0 or 1/x >= 2"], "1/x stands within an Or"),
+        ("re(c)", ["c >= 1"], "constraint 1, c >= 1, has a complex value"),
+        ("x(1) + x", [], "two variables"),
+        ("x(1) + x[1]", [], "two variables"),
+        ("x (1)", [], "for a product"),
         ("2^x", [], r"2\^x"),
         ("x^2 + 1e400", [], "too large for a float"),
         (sp.nan * x, [], "nan"),
@@ -101,7 +113,7 @@ def test_a_symbols_sign_is_a_constraint():
 )
 def test_what_is_no_polynomial_is_named(objective, constraints, message):
     with pytest.raises(moments.InputError, match=message):
-        moments.minimize(objective, constraints)
+        read_problem(objective, constraints)
 
 
 def test_an_undeclared_variable_is_named():
