@@ -19,6 +19,7 @@ plugins:
               returns_named_value: false
             show_root_heading: true
             show_source: false
+            show_root_full_path: false
             show_bases: false
             show_if_no_docstring: true
             inherited_members: true

@@ -41,9 +41,11 @@ def on_page_markdown(markdown: str, page, **_: object) -> str:
 def _entries(module: ModuleType) -> Iterator[str]:
     """Functions first, then classes, then the names of public submodules."""
     values = {name: getattr(module, name) for name in sorted(module.__all__)}
-    for name, value in sorted(values.items(), key=lambda item: (inspect.ismodule(item[1]), inspect.isclass(item[1]))):
+    for name, value in sorted(
+        values.items(), key=lambda item: (inspect.ismodule(item[1]), inspect.isclass(item[1]))
+    ):
         if inspect.ismodule(value):
             yield from _entries(value)
         else:
             options = f"heading: {module.__name__}.{name}, toc_label: {module.__name__}.{name}"
-            yield f"::: {value.__module__}.{value.__qualname__}\n    options: {{{options}, show_root_full_path: false}}\n"
+            yield f"::: {value.__module__}.{value.__qualname__}\n    options: {{{options}}}\n"

@@ -1,7 +1,11 @@
 from .io.certificate_file import load_certificate as load_certificate
+from .local.least_squares import LeastSquares as LeastSquares
 from .local.least_squares import least_squares as least_squares
+from .local.newton import LocalMinimum as LocalMinimum
 from .local.newton import minimize_local as minimize_local
+from .local.partitioned import PartitionedFit as PartitionedFit
 from .local.partitioned import partitioned_least_squares as partitioned_least_squares
+from .local.trust_region import TrustRegionSolution as TrustRegionSolution
 from .local.trust_region import solve_trust_region as solve_trust_region
 from .measures.measure import Measure as Measure
 from .measures.optimize import maximize_integral as maximize_integral

@@ -36,11 +36,19 @@ _CURE = "turn the wand through many directions, towards and away from the camera
 
 @dataclass(frozen=True, repr=False, eq=False)
 class WandCalibration(Result):
-    """`standard_deviations` and `covariance` are those of (fx, fy, cx, cy), and then of a free skew.
+    """What `calibrate_wand` found. An image that was not `used` has NaN for its direction and residuals.
 
-    `cost` is the sum of squared pixel errors, and `rms` that of a marker's. `linear_K` is Zhang's solution,
-    or None if noise left none. `fixed_point` and the unit `directions` are in the camera's frame, the first
-    in the units of the positions. An image that was not `used` has NaN for its direction and residuals.
+    Attributes:
+        K: The intrinsics.
+        standard_deviations: Of fx, fy, cx, cy and a free skew, in pixels, with the noise estimated from the fit.
+        covariance: Of the same.
+        cost: The sum of squared pixel errors.
+        rms: A marker's root mean square error.
+        residuals: The errors, (images, markers, 2).
+        linear_K: Zhang's linear solution, or None if noise left it without one.
+        fixed_point: In the camera's frame, in the unit of the positions.
+        directions: A unit vector for each image, in the camera's frame.
+        status: Why the refinement stopped, after `iterations` steps.
     """
 
     K: Floats
@@ -67,14 +75,28 @@ def calibrate_wand(
     correct_bias: bool = False,
     max_iterations: int = 200,
 ) -> WandCalibration:
-    """K from the (images, markers, 2) `pixels` of a wand with one fixed point.
+    """A camera's intrinsics, from images of a wand that turns about a fixed point.
 
-    `positions` are the distances of 3 or more markers from that point, which need not carry one. With
-    `allow_missing`, NaN marks an unseen marker. Too few images, or a motion that leaves K undetermined,
-    raise `DegenerateError`.
+    Args:
+        pixels: (images, markers, 2). At least 5 images, or 6 with `skew`.
+        positions: The distances of 3 or more markers from the fixed point, at any spacing and in any unit.
+            That point need not carry a marker, and one on its other side has a negative position.
+        skew: Estimate K[0, 1] too. By default it is 0.
+        allow_missing: NaN marks an unseen marker. An image with fewer than two moving markers is left out.
+        correct_bias: Move K by an estimate of its bias, which matters with a thousand noisy images or more.
+        max_iterations: The most steps of the refinement.
 
-    K has the least reprojection error. `correct_bias` moves it by an estimate of its bias, which matters
-    with a thousand noisy images or more, and leaves the cost a little above the minimum.
+    Returns:
+        The `K` of least reprojection error, with its `standard_deviations`.
+
+    Raises:
+        DegenerateError: There are too few images, or the motion leaves K undetermined.
+
+    Example:
+        >>> import geometry
+        >>> wand = geometry.simulate.wand(100, noise=0.0)
+        >>> round(geometry.calibrate_wand(wand.pixels, wand.positions).K[0, 0])
+        842
     """
     check_limits(max_iterations)
     basis = conic_basis(skew)

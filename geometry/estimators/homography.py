@@ -18,6 +18,8 @@ _RELAXED_MATCHES = 10
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Homography(MapResult):
+    """What `estimate_homography` found: `H`, and how far from the least error it is proved to be."""
+
     H: Floats  # of unit norm, with (H x1)₃ > 0 for most matches. H₃₃ may be 0
 
 
@@ -34,8 +36,24 @@ def estimate_homography(
 ) -> Homography:
     """The H that maps `x1` closest to `x2`, with a proof that none is better.
 
-    With `threshold`, in pixels, PoseLib first selects the inliers, and the estimate and its proof cover only
-    those. `covariances` are of `x2`. The other options are those of `triangulate`.
+    Args:
+        x1: Four or more pixels in the first image, (N, 2).
+        x2: Their matches in the second, where the errors are measured.
+        norm: "l2" for the sum of squared errors, or "linf" for the largest.
+        method: As for `triangulate`.
+        threshold: If the matches hold outliers, the error in pixels within which RANSAC keeps a match. The
+            estimate and its proof then cover `inliers` only. It needs the `robust` extra.
+        covariances: Of `x2`: 2×2, for all matches or for each.
+        max_error: For L∞, drop the worst matches until the error is at most this.
+        relax_up_to: The most matches for which a relaxation is tried when the closed-form L2 proof fails.
+
+    Returns:
+        `H` with x2 ∝ H x1, its `cost`, a `bound` on the cost of any other, and whether it is `certified`.
+
+    Example:
+        >>> import geometry
+        >>> geometry.estimate_homography(*geometry.read_matches("examples/plane.csv")).certified
+        True
     """
     options = as_options(norm, method, max_error, relax_up_to=relax_up_to)
     first, second = as_matches(x1, x2)

@@ -55,7 +55,20 @@ _CORRESPONDENCES = Layout(
 
 
 def read_matches(path: PathLike) -> tuple[Floats, Floats]:
-    """The (N,2) pixels x1 and x2 from a table of x1, y1, x2, y2, or from a .npy, .npz or .mat file."""
+    """Read matched pixels from a file.
+
+    Args:
+        path: A table with the columns x1, y1, x2, y2, or a .npy, .npz or .mat file.
+
+    Returns:
+        The pixels `x1` and `x2` in the two images, each (N, 2).
+
+    Example:
+        >>> import geometry
+        >>> x1, x2 = geometry.read_matches("examples/motorcycle.csv")
+        >>> x1.shape
+        (300, 2)
+    """
     if holds_arrays(path):
         first, second = from_arrays(path, lambda arrays: _matches_in_arrays(arrays, path))
     else:

@@ -21,10 +21,18 @@ def write_points(
     ids: ArrayLike | None = None,
     **columns: ArrayLike,
 ) -> None:
-    """Write (N,3) points, with (N,3) `colours` from 0 to 255 if given, as .ply or .csv.
+    """Write 3D points for a viewer or a spreadsheet, whole or not at all.
 
-    A CSV file has a row for every point, with `ids` and any further `columns`. A PLY file leaves out the
-    points that are not finite, which viewers cannot show.
+    Args:
+        points: (N, 3). A PLY file leaves out those that are not finite, which viewers cannot show.
+        path: A name that ends in .ply or .csv.
+        colours: (N, 3), from 0 to 255.
+        ids: For a CSV file, a number or a name for each point. By default they count from 0.
+        **columns: For a CSV file, further columns of N entries.
+
+    Example:
+        >>> import geometry
+        >>> geometry.write_points([[0, 0, 1], [2, 0, 5]], "points.csv", ids=["a", "b"], cost=[0.1, 0.4])
     """
     xyz, target = as_floats(points, "points", finite=False), Path(path)
     if xyz.ndim != 2 or xyz.shape[1] != 3:

@@ -54,10 +54,19 @@ _THREE_COUNTS = re.compile(
 
 
 def read_scene(path: PathLike, cameras: PathLike | None = None) -> Scene:
-    """The scene in a COLMAP or Oxford folder, or in a BAL, Bundler or .npz file, told by its content.
+    """Read cameras, points and observations. The content tells the format.
 
-    A table of observations (point, view, x, y) takes its `cameras` from a second file, by default
-    cameras.csv beside it.
+    Args:
+        path: A COLMAP or Oxford folder; a BAL, Bundler or .npz file; or a table of point, view, x, y.
+        cameras: The file of cameras for such a table. By default it is cameras.csv beside it.
+
+    Returns:
+        The scene, which remembers its format and the file's ids and names.
+
+    Example:
+        >>> import geometry
+        >>> geometry.read_scene("examples/scene.bal").lenses[0].model
+        'BAL'
     """
     place = _existing(path)
     try:
@@ -75,10 +84,18 @@ def read_scene(path: PathLike, cameras: PathLike | None = None) -> Scene:
 
 
 def write_scene(scene: Scene, path: PathLike, format: str | None = None, *, overwrite: bool = False) -> None:
-    """Write the scene in its own format, unless `format` or a suffix such as .npz or .ply names another.
+    """Write a scene, whole or not at all.
 
-    COLMAP and Oxford scenes go to a folder. The files that the scene was read from, and another model in
-    the folder, are replaced only with `overwrite=True`.
+    Args:
+        scene: What to write, such as an adjustment's `scene`.
+        path: A file, or a folder for COLMAP and Oxford scenes. A suffix such as .npz or .ply names the format.
+        format: "colmap", "colmap_text", "colmap_binary", "bal", "bundler", "oxford", "csv", "npz" or "ply".
+            By default it is that of the suffix, or else the scene's own.
+        overwrite: Allow replacing the files that the scene was read from, or another model in the folder.
+
+    Example:
+        >>> import geometry
+        >>> geometry.write_scene(geometry.read_scene("examples/scene.bal"), "scene.ply")
     """
     if not isinstance(scene, Scene):
         raise InputError(f"scene must be a Scene, such as an adjustment's .scene, not {type(scene).__name__}")

@@ -73,13 +73,26 @@ def least_squares(
     gradient_tolerance: float = 1e-10,
     step_tolerance: float = 1e-15,
 ) -> LeastSquares:
-    """A local minimum of Σ fun(x)², from `x0`.
+    """A local minimum of Σ fun(x)².
 
-    `jac(x)` is the (residuals, variables) Jacobian; without it, central differences are used. `method` is
-    "trust_region", "levenberg_marquardt" or "gauss_newton". The trust region uses `hess(x)`, the Hessian of
-    the cost 2(JᵀJ + Σ rᵢ∇²rᵢ), if it is given. A trial with NaN or infinite residuals is a rejected step.
+    Args:
+        fun: Returns the residuals at x. A trial at which they are NaN or infinite is a rejected step.
+        x0: The start.
+        jac: Returns the (residuals, variables) Jacobian. Without it, central differences are used.
+        method: "trust_region", "levenberg_marquardt" or "gauss_newton".
+        hess: For the trust region, returns the Hessian of the cost, 2(JᵀJ + Σ rᵢ∇²rᵢ).
+        retract: On a manifold, `retract(x, step)` moves x, which may have any shape. `jac` is then by the step.
+        max_iterations: The most accepted steps.
+        gradient_tolerance: Stop when the cosine between the residuals and the range of J is below this.
+        step_tolerance: Stop when a full step changes no variable by more than this share of its size.
 
-    On a manifold, `retract(x, step)` moves `x`, which may have any shape, and `jac` is by the step at 0.
+    Returns:
+        The point `x`, its `cost`, `residuals` and `jacobian`, and the `status` that says why it stopped.
+
+    Example:
+        >>> import moments
+        >>> moments.least_squares(lambda x: [x[0] ** 2 - 4, x[1] - x[0]], [1.0, 0.0]).x.round(6)
+        array([2., 2.])
     """
     check_choice("method", method, tuple(_CONTROLS))
     check_callables(fun, jac=jac, hess=hess, retract=retract)

@@ -50,11 +50,24 @@ def minimize_local(
     max_iterations: int = 1000,
     gradient_tolerance: float = 1e-10,
 ) -> LocalMinimum:
-    """A local minimum of `fun`, from `x0`. It does not stop at a saddle that the Hessian reveals.
+    """A local minimum of a smooth function. It does not stop at a saddle that the Hessian reveals.
 
-    `hess(x)` returns an array, a sparse matrix or a LinearOperator. Missing derivatives are taken by central
-    differences. `step` is "exact", or "steihaug", which needs only products with the Hessian and suits many
-    variables. `gradient_tolerance` bounds ‖grad‖, in units of the first gradient if that is shorter than 1.
+    Args:
+        fun: Returns the value at x.
+        x0: The start.
+        grad: Returns the gradient. Missing derivatives are taken by central differences.
+        hess: Returns the Hessian: an array, a sparse matrix or a LinearOperator.
+        step: "exact", or "steihaug", which needs only products with the Hessian and suits many variables.
+        max_iterations: The most accepted steps.
+        gradient_tolerance: Bounds ‖grad‖, in units of the first gradient if that is shorter than 1.
+
+    Returns:
+        The point `x`, its `value` and `gradient`, and the `status` that says why it stopped.
+
+    Example:
+        >>> import moments
+        >>> moments.minimize_local(lambda x: (x[0] ** 2 - 4) ** 2, [1.0]).x.round(6)
+        array([2.])
     """
     check_choice("step", step, ("exact", "steihaug"))
     check_callables(fun, grad=grad, hess=hess)

@@ -101,24 +101,43 @@ def partitioned_least_squares(
 ) -> PartitionedFit:
     """A local minimum of a sum of squares in which each row of residuals depends on one block.
 
-    `fun(shared, blocks)` returns (M, r) residuals. Row m belongs to `blocks[m]`, or to
-    `blocks[block_of_row[m]]`. It may depend on all of `shared`, or with `group_of_row` only on
-    `shared[group_of_row[m]]`: for bundle adjustment, the groups are cameras and the blocks are points.
+    For bundle adjustment, the groups of `shared` are cameras and the blocks are points.
 
-    `jac(shared, blocks)` returns the derivatives of each row by a step of its group, (M, r, c), and by a step
-    of its block, (M, r, b). It may add a sparse matrix of shape (groups·c, n) that takes a step of n free
-    parameters to the groups' steps, to tie groups together or hold parts fixed. Without `jac`, central
-    differences are used.
+    Args:
+        fun: `fun(shared, blocks)` returns (M, r) residuals.
+        shared: The start of the parameters that the blocks share.
+        blocks: The start of the blocks, along the first axis.
+        jac: `jac(shared, blocks)` returns the derivatives of each row by a step of its group, (M, r, c), and
+            by a step of its block, (M, r, b). It may add a sparse matrix of shape (groups·c, n) that takes a
+            step of n free parameters to the groups' steps, to tie groups together or hold parts fixed.
+            Without it, central differences are used.
+        block_of_row: Each row's block. By default row m belongs to `blocks[m]`.
+        group_of_row: Row m depends only on `shared[group_of_row[m]]`. By default it may depend on all.
+        update_shared: On a manifold, `update_shared(shared, step)` returns the moved array, and the
+            derivatives are by the step at 0.
+        update_blocks: The same for the blocks.
+        step_sizes: (c, b), which differences need on a manifold.
+        isotropic_blocks: Damp all of a block's parameters alike, which suits the coordinates of a point: it
+            then does not slide along a direction that the data leave open.
+        loss: "squared", "huber" or "cauchy", of a row's length.
+        loss_scale: The unit of that length.
+        solver: "auto", "dense", "sparse" or "iterative".
+        tolerance: Stop when a step gains less than this share of the cost.
+        max_iterations: The most accepted steps.
+        callback: `callback(iteration, cost)` is called at the start and after each step.
 
-    On a manifold, `update_shared(shared, step)` and `update_blocks(blocks, steps)` return the moved arrays,
-    and the derivatives are by the step at 0. Differences then need `step_sizes=(c, b)`.
+    Returns:
+        The fitted `shared` and `blocks`, the `cost`, and a `covariance()` of the shared parameters.
 
-    `isotropic_blocks` damps all of a block's parameters alike, which suits the coordinates of a point: it
-    then does not slide along a direction that the data leave open. By default each has its own damping.
+    Example:
+        Three lines with one slope, each with an offset of its own:
 
-    `loss` is "squared", "huber" or "cauchy", of a row's length in units of `loss_scale`. `solver` is "auto",
-    "dense", "sparse" or "iterative". The descent stops when a step gains less than `tolerance` times the
-    cost. `callback(iteration, cost)` is called at the start and after each step.
+        >>> import moments, numpy as np
+        >>> t = np.arange(4.0)
+        >>> y = 2 * t + [[0], [1], [5]]
+        >>> fit = moments.partitioned_least_squares(lambda a, b: a * t + b - y, [1.0], np.zeros((3, 1)))
+        >>> fit.shared.round(6)
+        array([2.])
     """
     from moments.local.partitioned_problem import LOSSES, Problem, arrange
 

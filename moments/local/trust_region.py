@@ -83,10 +83,25 @@ def solve_trust_region(
     equality: bool = False,
     max_iterations: int | None = None,
 ) -> TrustRegionSolution:
-    """The global minimum of ½xᵀAx + bᵀx over ‖x‖ ≤ radius, or over ‖x‖ = radius if `equality`.
+    """The global minimum of ½xᵀAx + bᵀx over ‖x‖ ≤ radius, with a checked bound.
 
-    `A` is symmetric: an array, a SciPy sparse matrix or a LinearOperator. `method` is "safeguard" (Moré and
-    Sorensen), "dichotomy" (Pham Dinh), "tridiagonal", or "auto", which picks the fastest for the matrix.
+    Args:
+        A: Symmetric, and perhaps indefinite: an array, a SciPy sparse matrix or a LinearOperator.
+        b: A vector.
+        radius: A positive number.
+        method: "safeguard" (Moré and Sorensen), "dichotomy" (Pham Dinh), "tridiagonal", or "auto", which picks
+            the fastest for the matrix.
+        equality: Minimise over the sphere ‖x‖ = radius instead.
+        max_iterations: The most factorisations (300 by default) or Lanczos steps (20,000).
+
+    Returns:
+        The minimizer `x`, its `value` and `multiplier`, a `bound`, and whether it is `certified`.
+
+    Example:
+        >>> import moments
+        >>> result = moments.solve_trust_region([[-2, 0], [0, 1]], [1, 0], 1.0)
+        >>> round(result.value, 9), result.certified
+        (-2.0, True)
     """
     check_choice("method", method, METHODS)
     if max_iterations is not None:

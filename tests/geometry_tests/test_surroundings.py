@@ -13,6 +13,7 @@ import pycolmap
 import pytest
 
 import geometry
+from geometry.cli import main
 
 MATCHES = Path(__file__).resolve().parents[2] / "examples/motorcycle.csv"
 
@@ -53,6 +54,12 @@ def test_a_full_standard_output_is_one_line_and_status_2(flags):
         command = [sys.executable, *flags, "-m", "geometry.cli", "fundamental", MATCHES]
         done = subprocess.run(command, stdout=full, stderr=subprocess.PIPE, text=True)
     assert (done.returncode, done.stderr) == (2, "error: cannot write the output: No space left on device\n")
+
+
+def test_a_missing_argument_is_named(capsys):
+    with pytest.raises(SystemExit, match="2"):
+        main(["fundamental"])
+    assert "Missing argument" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("name", ["cloud", "cloud.csv"])
