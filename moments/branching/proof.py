@@ -1,0 +1,257 @@
+"""Writing a tree as steps for the exact checker."""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import Any
+
+from moments.algebra.rational import ONE, Number, RationalPolynomial, rounded_down
+from moments.branching import reasons
+from moments.branching.reasons import Factor, Reason, distance, signed_variable
+from moments.branching.records import (
+    Bound,
+    Combination,
+    Narrowing,
+    Pricing,
+    Record,
+    Refutation,
+    Split,
+    Tightening,
+)
+from moments.model.derivation import Derivation, Summand, matrix_square
+from moments.presolve.lowering import CUTOFF, Quadratic, binary_fact, gap_fact, gap_polynomial
+from moments.presolve.substitution import Link
+from moments.support.arrays import Floats
+
+ROOT = 1  # the children of node k are 2k and 2k + 1
+
+
+def level_below(model: Quadratic, bound: Number) -> Number:
+    """The highest value that must be excluded to prove the bound: lower, if the objective moves in steps."""
+    if (unit := model.objective_unit) is None:
+        return bound
+    offset = model.problem.objective[()]
+    return offset + (math.ceil((bound - offset) / unit) - 1) * unit
+
+
+def bound_above(model: Quadratic, excluded: float) -> float:
+    """The best bound that follows if the objective is known to be above a value."""
+    if (unit := model.objective_unit) is None or math.isinf(excluded):
+        return excluded
+    offset = model.problem.objective[()]
+    return rounded_down(offset + (math.floor((Fraction(excluded) - offset) / unit) + 1) * unit)
+
+
+@dataclass(frozen=True, eq=False)
+class TreeProof:
+    """The records of each node that was processed."""
+
+    model: Quadratic
+    links: tuple[Link, ...]
+    log: dict[int, list[Record]]
+
+    def derive(self, derivation: Derivation, bound: Fraction | None = None) -> None:
+        """End with the fact objective − bound ≥ 0; with no bound, in a contradiction."""
+        model = self.model
+        objective, unit = model.problem.objective, model.objective_unit or Fraction(1)
+        level = None if bound is None else level_below(model, bound)
+        goal = -ONE
+        if level is not None:
+            goal = (objective - level) * (1 / unit) - int(model.objective_unit is not None)
+        with derivation.suppose(goal) as supposed:
+            if level is not None:
+                derivation.combine(-objective + level, [(unit, [supposed])])
+            _Writer(model, derivation, level).write(self.log)
+        if bound is not None:
+            terms = [(link.weight, [_fact(derivation, link.constraint)]) for link in self.links]
+            given = RationalPolynomial.sum(
+                [objective, *(link.constraint * link.weight for link in self.links)]
+            )
+            derivation.combine(given - bound, [(unit, [derivation.fact(goal)]), *terms])
+
+
+def _fact(derivation: Derivation, p: RationalPolynomial) -> int:
+    return derivation.equality(p) if derivation.knows(p, equality=True) else derivation.fact(p)
+
+
+def exact_row(model: Quadratic, ends: Floats, reason: Reason) -> RationalPolynomial | None:
+    """The polynomial that a row stands for, but for the cutoff's constant. None for a Gram matrix."""
+
+    def polynomial(factor: Factor) -> RationalPolynomial:
+        match factor:
+            case reasons.Stated(row):
+                return model.rows[row].polynomial
+            case reasons.Face(face):
+                return distance(face, ends[face], model.count)
+            case reasons.End(face, end):
+                return distance(face, end, model.count)
+            case reasons.Gap(variable, below):
+                return gap_polynomial(variable, below)
+            case reasons.Binary(variable):
+                return gap_polynomial(variable, 0)
+            case reasons.Variable(variable):
+                return RationalPolynomial.variable(variable)
+            case reasons.Tangent(variable, point):
+                return distance(variable, point, model.count) ** 2
+            case reasons.Concavity():
+                return _simplex_face(model, factor)
+        assert isinstance(factor, reasons.Direction)
+        return RationalPolynomial.sum(RationalPolynomial({(i,): w}) for i, w in _entry_weights(model, factor))
+
+    if isinstance(reason[0][0], reasons.Gram):
+        return None
+    return RationalPolynomial.sum(RationalPolynomial.product(map(polynomial, factors)) for factors in reason)
+
+
+def _simplex_face(model: Quadratic, cut: reasons.Concavity) -> RationalPolynomial:
+    parts = zip(cut.ends, cut.reaches, strict=True)
+    return (
+        RationalPolynomial.sum(distance(*end, model.count) * (1 / Fraction(reach)) for end, reach in parts)
+        - 1
+    )
+
+
+def _entry_weights(model: Quadratic, direction: reasons.Direction) -> list[tuple[int, Fraction]]:
+    v = list(map(Fraction, direction.vector.tolist()))
+    entries = model.matrices[direction.matrix]
+    return [(i, v[a] * v[b]) for a, row in enumerate(entries) for b, i in enumerate(row)]
+
+
+class _Writer:
+    def __init__(self, model: Quadratic, derivation: Derivation, level: Number | None) -> None:
+        self.model, self.derivation, self.level = model, derivation, level
+        self.facts = model.derive(derivation, level)
+
+    def write(self, log: dict[int, list[Record]]) -> None:
+        """Depth first. The `end` of the lower child leaves the upper child's bound as a fact."""
+        pending: list[tuple[int, RationalPolynomial, int]] = []
+        node = ROOT
+        while True:
+            if (split := self._write_node(log[node])) is not None:
+                case = distance(split.variable, split.point, self.model.count)
+                pending.append((2 * node + 1, case, self.derivation.begin(case)))
+                node *= 2
+            elif pending:
+                node, case, supposed = pending.pop()
+                self.derivation.end(case, supposed)
+            else:
+                return
+
+    def _write_node(self, records: list[Record]) -> Split | None:
+        for record in records:
+            match record:
+                case Narrowing():
+                    self._narrow(record)
+                case Tightening(face, end, combination):
+                    self.derivation.combine(distance(face, end, self.model.count), self._terms(combination))
+                case Pricing():
+                    self._price(record)
+                case Refutation(row, sign):
+                    self.derivation.combine(None, [(sign, [self.facts[row]])])
+                case Bound(value, combination) if value >= (math.inf if self.level is None else self.level):
+                    cutoff = [(1, [self.facts[CUTOFF]])] if value < math.inf else []
+                    self.derivation.combine(None, [*cutoff, *self._terms(combination)])
+                    return None
+                case Split():
+                    return record
+        return None
+
+    def _narrow(self, record: Narrowing) -> None:
+        groups = defaultdict(list)
+        for (row, sign, face, by_product), end in zip(
+            record.table.T.tolist(), record.ends.tolist(), strict=True
+        ):
+            if by_product:  # `narrow` does not divide
+                with self.derivation.suppose(distance(face, end, self.model.count)):
+                    self.derivation.combine(None, [(sign, [self.facts[row]])])
+            else:
+                groups[row, sign].append(self._end(face, end))
+        for (row, sign), ends in groups.items():
+            self.derivation.narrow(self.facts[row], ends, negated=sign < 0)
+
+    def _price(self, record: Pricing) -> None:
+        count, faces = self.model.count, record.faces.tolist()
+        parts = zip(faces, record.ends.tolist(), record.costs.tolist(), strict=True)
+        spent = RationalPolynomial.sum(
+            distance(face, end, count) * Fraction(cost) for face, end, cost in parts
+        )
+        claim = -spent + (Fraction(record.cutoff) - Fraction(record.bound.value))
+        fact = self.derivation.combine(
+            claim, [(1, [self.facts[CUTOFF]]), *self._terms(record.bound.combination)]
+        )
+        moved = zip(faces, record.opposite_ends.tolist(), strict=True)
+        self.derivation.narrow(fact, [self._end((face + count) % (2 * count), end) for face, end in moved])
+
+    def _end(self, face: int, end: float) -> tuple[int, float | None, float | None]:
+        variable, sign = signed_variable(face, self.model.count)
+        return (variable, end, None) if sign > 0 else (variable, None, 0.0 - end)
+
+    def _terms(self, combination: Combination) -> list[Summand]:
+        pairs = zip(combination.reasons, combination.weights.tolist(), strict=True)
+        return [
+            term for reason, weight in pairs for factors in reason for term in self._term(weight, factors)
+        ]
+
+    def _term(self, weight: Any, factors: tuple[Factor, ...]) -> list[Summand]:
+        derivation, count = self.derivation, self.model.count
+        facts: list[Any] = []
+        multiplier: list[Any] = []
+        for factor in factors:
+            match factor:
+                case reasons.Stated(row):
+                    facts.append(self.facts[row])
+                case reasons.Face(face):
+                    facts.append(["lower", face] if face < count else ["upper", face - count])
+                case reasons.End(face, end):
+                    facts.append(derivation.fact(distance(face, end, count)))
+                case reasons.Gap(variable, below):
+                    facts.append(gap_fact(derivation, variable, below))
+                case reasons.Binary(variable):
+                    facts.append(binary_fact(derivation, variable))
+                case reasons.Variable(variable):
+                    multiplier = [[[1, variable]]]
+                case reasons.Tangent(variable, point):
+                    multiplier = [{"basis": [[[1, variable], [-point]]], "factor": [[1]]}]
+                case reasons.Gram():
+                    forms = zip(
+                        factor.variables.tolist(),
+                        factor.centres.tolist(),
+                        factor.scales.tolist(),
+                        strict=True,
+                    )
+                    basis = [[[1]], *([[s, i], [-c * s]] for i, c, s in forms)]
+                    lines = [list(map(int, line[: k + 1])) for k, line in enumerate(factor.factor.tolist())]
+                    multiplier = [{"basis": basis, "factor": lines}]
+                case reasons.Concavity():
+                    facts.append(self._concavity(factor))
+                case reasons.Direction():
+                    return self._direction(Fraction(weight), factor)
+        return [(weight, facts, *multiplier)]
+
+    def _concavity(self, cut: reasons.Concavity) -> int:
+        """In the simplex, each term is below its secant; and each secant rises by at most `rise` along its edge."""
+        derivation, row, count = self.derivation, self.model.rows[cut.row].polynomial, self.model.count
+        if derivation.knows(claim := _simplex_face(self.model, cut)):
+            return derivation.fact(claim)
+        with derivation.suppose(claim) as supposed:
+            terms: list[Summand] = [(1, [self.facts[cut.row]])]
+            rises = []
+            for (face, end), reach in zip(cut.ends, map(Fraction, cut.reaches), strict=True):
+                (i, sign), near = signed_variable(face, count), distance(face, end, count)
+                rises.append(reach * (row[i, i] * (2 * Fraction(end) + reach) + sign * row[(i,)]))
+                if row[i, i]:
+                    far = derivation.combine(-near + reach, [(reach, [supposed])])
+                    terms.append((row[i, i], [derivation.fact(near), far]))
+            derivation.combine(None, [*terms, (max(0, *rises), [supposed])])
+        return derivation.fact(claim)
+
+    def _direction(self, weight: Fraction, direction: reasons.Direction) -> list[Summand]:
+        vector = [ONE * Fraction(v) for v in direction.vector.tolist()]
+        terms: list[Summand] = [(weight, [], matrix_square(direction.matrix, vector))]
+        for i, share in _entry_weights(self.model, direction):
+            definition = RationalPolynomial.variable(i) - self.model.definitions[i - self.model.problem.count]
+            terms.append((weight * share, [self.derivation.equality(definition)]))
+        return terms
