@@ -6,10 +6,13 @@ from itertools import combinations
 from pathlib import Path
 
 import numpy as np
-import pycolmap
 
 from geometry import Scene
 from geometry.core.rotations import nearest_rotation, rotation_from_vector
+from moments.support.errors import require
+
+# After geometry, which loads zlib: pycolmap breaks that library if it comes first.
+pycolmap = require("pycolmap", "colmap")
 
 
 def centres_of(poses: np.ndarray) -> np.ndarray:
@@ -34,12 +37,18 @@ def mean_error(found: np.ndarray, true: np.ndarray) -> float:
 
 
 def write_database(
-    scene: Scene, path: Path, *, wrong_share: float = 0.0, focal_length: float | None = None
+    scene: Scene,
+    path: Path,
+    *,
+    wrong_share: float = 0.0,
+    false_turn: float = 0.15,
+    focal_length: float | None = None,
 ) -> int:
     """A COLMAP database of the scene's observations. It returns the number of pairs.
 
     `wrong_share` of the pairs are false but consistent, as repeated structure makes them: the second view shows
-    the first one's points from a pose that is not its own. `focal_length` replaces the lenses by a guess.
+    the first one's points from a pose that is shifted, and turned by about `false_turn` radians about each axis.
+    `focal_length` replaces the lenses by a guess.
     """
     random, tracks, views = np.random.default_rng(0), scene.tracks, len(scene.poses)
     rows = [np.flatnonzero(tracks.view == view) for view in range(views)]
@@ -57,7 +66,7 @@ def write_database(
         if len(rows[first]) and (first, second) not in false:
             false.add((first, second))
             copied = random.permutation(len(rows[first]))[:typical]
-            pose = rotation_from_vector(random.normal(0, 0.15, 3)) @ scene.poses[first]
+            pose = rotation_from_vector(random.normal(0, false_turn, 3)) @ scene.poses[first]
             in_camera = scene.points[tracks.point[rows[first][copied]]] @ pose[:, :3].T + pose[:, 3]
             pixels = scene.lenses[scene.lens_of_view[second]].project(in_camera + random.normal(size=3))
             matches[first, second] = np.column_stack(

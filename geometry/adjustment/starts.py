@@ -9,8 +9,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from geometry.core.cameras import homogeneous
 from geometry.core.errors import InputError
 from geometry.core.scene import Scene
+from geometry.core.tracks import Tracks
 from geometry.estimators.known_rotations import Reconstruction, solve_known_rotations
 from geometry.estimators.triangulation import RELAXED_VIEWS, PointStatus, Triangulation, triangulate
 from moments.support.arrays import Floats
@@ -53,8 +55,16 @@ def start_from_rotations(scene: Scene, *, method: str = "auto", max_error: float
 
     The origin and the scale are those of `solve_known_rotations`. A view or a point that nothing determines
     becomes NaN. `max_error` leaves outliers out of the estimate; they stay in the scene.
+
+    That optimum keeps every point in front. A distant point whose pixels fit better past infinity, behind its
+    cameras, is put there in the scene, because no adjustment could carry it across.
     """
     cameras, tracks = _cameras(scene), scene.undistorted_tracks()
+    if not scene.registered.any():
+        raise InputError(
+            "the scene has no rotations, since every pose holds NaN: give poses [R | 0], with rotations such as "
+            "those of average_rotations, or call reconstruct, which needs none"
+        )
     if scene.rigs is not None:
         raise InputError(
             "start_from_rotations places each view freely, which would break the scene's rigs: "
@@ -67,7 +77,25 @@ def start_from_rotations(scene: Scene, *, method: str = "auto", max_error: float
     poses[..., 3:] = -poses[..., :3] @ found.centres[..., None]
     poses[np.isnan(poses).any(axis=(1, 2))] = np.nan
     covers = f"the largest error{_pixels(scene)}, with the rotations and lenses fixed"
-    return Start(replace(scene, poses=poses, points=found.points), found.certified, covers, found)
+    placed = replace(scene, poses=poses, points=found.points)
+    return Start(
+        replace(placed, points=_past_infinity(placed, tracks, found)), found.certified, covers, found
+    )
+
+
+def _past_infinity(scene: Scene, tracks: Tracks, found: Reconstruction) -> Floats:
+    """The points, with those whose least squares lie behind all their cameras moved there."""
+    used = scene.registered[tracks.view] & (True if found.inliers is None else found.inliers)
+    seen, cameras = tracks.select(used), _cameras(scene)
+    best = triangulate(cameras, seen, signs=1, relax_up_to=0).points
+    before, after = (
+        np.einsum("mij,mj->mi", cameras[seen.view], homogeneous(points)[seen.point])
+        for points in (scene.points, best)
+    )
+    errors = np.linalg.norm(after[:, :2] / after[:, 2:] - seen.xy, axis=1)
+    crosses = (before[:, 2] * after[:, 2] < 0) & (errors <= found.cost)
+    stays = np.bincount(seen.point[~crosses], minlength=len(best)) > 0
+    return np.where((stays | np.isnan(best[:, 0]))[:, None], scene.points, best)
 
 
 def _cameras(scene: Scene) -> Floats:

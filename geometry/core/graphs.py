@@ -1,17 +1,21 @@
-"""What the problems on a graph of views or poses check first."""
+"""What the problems on a graph of views or poses share: checks, components and triangles."""
+
+from collections.abc import Iterator
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
+from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
 
 from geometry.core.errors import DegenerateError, InputError
 from geometry.core.tracks import as_indices
-from moments.support.arrays import Floats, Ints, as_floats
+from moments.support.arrays import Bools, Floats, Ints, as_floats
 
 # Largest entry of RᵀR − I. It lets through rotations that were printed with five digits.
 _ROTATION_TOLERANCE = 1e-3
 _NAMED = 8
+# How many are tried for each edge.
+_THIRD_NODES = 40
 
 
 def as_pairs(pairs: ArrayLike) -> Ints:
@@ -57,3 +61,33 @@ def check_connected(
             f"the {kind} graph is disconnected{when}: its {len(parts)} components ({kind}s {listed}) "
             "share nothing, so their relative position is undetermined. Solve each on its own"
         )
+
+
+def agreeing(tail: Ints, head: Ints, errors: Floats, threshold: float) -> Bools:
+    """The pairs within the threshold, and the best of the others where the graph would fall apart."""
+    order = np.argsort(errors, kind="stable")
+    low, high = np.minimum(tail, head)[order], np.maximum(tail, head)[order]
+    nodes = high.max() + 1
+    places = np.unique(low * nodes + high, return_index=True)[1]
+    ranks = sparse.csr_matrix((places + 1.0, (low[places], high[places])), (nodes, nodes))
+    kept = errors <= threshold
+    kept[order[minimum_spanning_tree(ranks).data.astype(np.int64) - 1]] = True
+    return kept
+
+
+def triangles(tail: Ints, head: Ints) -> Iterator[tuple[Ints, Ints, Ints]]:
+    """Some triangles through each edge, in rounds: the edges, those from their tails to third nodes, and on.
+
+    In the last two, M + k stands for edge k backwards.
+    """
+    nodes = max(tail.max(), head.max()) + 1
+    keys, edges = np.unique(np.append(tail * nodes + head, head * nodes + tail), return_index=True)
+    starts = np.searchsorted(keys, nodes * np.arange(nodes + 1))
+    neighbours = np.diff(starts)[tail]
+    for attempt in range(min(_THIRD_NODES, neighbours.max())):
+        these = np.flatnonzero(attempt < neighbours)
+        to_third = starts[tail[these]] + attempt * np.maximum(neighbours[these], _THIRD_NODES) // _THIRD_NODES
+        wanted = keys[to_third] % nodes * nodes + head[these]
+        to_head = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
+        exists = keys[to_head] == wanted
+        yield these[exists], edges[to_third[exists]], edges[to_head[exists]]

@@ -11,10 +11,15 @@ from geometry.estimators.options import Options
 from geometry.ratios.linf import spread, without_outliers
 from geometry.ratios.network import Network
 from geometry.ratios.network_solvers import minimise_network
-from geometry.ratios.rigidity import is_rigid
+from geometry.ratios.rigidity import is_rigid, least_turn
 from geometry.ratios.sequences import Answer
 from moments.support.arrays import Bools, Floats, Ints
 from moments.support.results import Result
+
+# Directions hold the centres only if a change of spacing turns them by this many times their error,
+_CLEAR_TURN = 4.0
+# and by an angle in this range, in radians. Below it is rounding, and an error above it is an outlier.
+_TURNS = (1e-6, 0.05)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -25,7 +30,7 @@ class Placement(Result):
     bound: float  # no placement costs less
     gap: float
     certified: bool
-    rigid: bool  # the graph fixes the shape. If not, its parts can be scaled or shifted against each other
+    rigid: bool  # the data fix the shape. If not, its parts can be scaled or shifted against each other
     active: Bools  # the edges that hold the cost up
     inliers: Bools | None  # with max_error: the edges that were kept
     iterations: int  # Newton steps
@@ -59,7 +64,7 @@ def place(network: Network, options: Options, zoom: float = 1.0) -> tuple[Floats
         "bound": bound,
         "gap": cost - bound,
         "certified": answer.closed,
-        "rigid": is_rigid(part),
+        "rigid": is_rigid(part) and not _is_collinear(part, answer),
         "active": active,
         "inliers": None if options.max_error is None else kept,
         "iterations": steps,
@@ -78,3 +83,10 @@ def _determined_part(network: Network, kept: Bools) -> tuple[Network, Ints, Bool
     if not used.any():
         raise DegenerateError("nothing ties two views together: give points that two or more views see")
     return *network.part(used), used
+
+
+def _is_collinear(network: Network, answer: Answer) -> bool:
+    """Whether some centres are in line to within the noise. Points would hold them, but directions do not."""
+    if network.cameras < network.nodes:
+        return False
+    return not least_turn(network, answer.x) > np.clip(_CLEAR_TURN * answer.cost, *_TURNS)

@@ -3,7 +3,7 @@
 Points tie the cameras together, so collinear centres are no special case. First a convex problem, which needs
 no start (Özyeşil and Singer's least unsquared deviations): for the unit ray v from a centre C to a point X,
 
-    minimise  Σ ‖X − C − s·v‖   over the centres, the points, and a length s ≥ 1 for each ray.
+    minimise  Σ w‖X − C − s·v‖   over the centres, the points, and a length s ≥ 1 for each ray.
 
 It favours short rays. So the angles themselves are then minimised, under the Cauchy loss.
 """
@@ -27,7 +27,9 @@ _ANGULAR_STEPS = 25
 
 
 @one_blas_thread()
-def place_on_rays(tracks: Tracks, rays: Floats, scale: float) -> tuple[Floats, Floats, Floats]:
+def place_on_rays(
+    tracks: Tracks, rays: Floats, weights: np.ndarray, scale: float
+) -> tuple[Floats, Floats, Floats]:
     """The centres and points, NaN where not in `tracks`, and the angle by which each ray misses its point.
 
     `rays` is (M,3), in the world's frame. Angles above `scale`, in radians, are discounted. The tracks must
@@ -40,7 +42,7 @@ def place_on_rays(tracks: Tracks, rays: Floats, scale: float) -> tuple[Floats, F
     network = Network(
         np.empty((len(rays), 3, 3)), np.ones(len(rays)), view, count + point, count, count + len(points)
     )
-    x = _least_deviations(network, rays)
+    x = _least_deviations(network, rays, weights)
 
     def residuals(centres: Floats, positions: Floats) -> Floats:
         return unit(positions[point] - centres[view]) - rays
@@ -69,14 +71,14 @@ def place_on_rays(tracks: Tracks, rays: Floats, scale: float) -> tuple[Floats, F
     return centres, positions, 2 * np.arcsin(np.minimum(chords / 2, 1))
 
 
-def _least_deviations(network: Network, rays: Floats) -> Floats:
+def _least_deviations(network: Network, rays: Floats, trust: np.ndarray) -> Floats:
     """By reweighted least squares, in which the rays that are too short are held at length 1."""
     x, along = np.zeros((network.nodes, 3)), _outer(rays)
     for _ in range(_REWEIGHTINGS):
         edges = network.incidence @ x
         lengths = np.einsum("mi,mi->m", edges, rays)
         deviations = edges - np.maximum(lengths, 1)[:, None] * rays
-        weights = 1 / np.maximum(np.linalg.norm(deviations, axis=1), _SMALL_DEVIATION)
+        weights = trust / np.maximum(np.linalg.norm(deviations, axis=1), _SMALL_DEVIATION)
         give = np.where(lengths < 1, 0, 1 - _ALONG**0.5)
         system = Laplacian(
             network, np.sqrt(weights)[:, None, None] * (np.eye(3) - give[:, None, None] * along)

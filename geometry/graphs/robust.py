@@ -7,17 +7,14 @@ Geman-McClure loss while its scale shrinks to the threshold (graduated non-conve
 from dataclasses import replace
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import minimum_spanning_tree
 
+from geometry.core.graphs import triangles
 from geometry.core.rotations import nearest_rotation
 from geometry.graphs.factor import Factor
 from geometry.graphs.local import LocalSolver
-from geometry.graphs.problem import Graph, Problem
-from moments.support.arrays import Bools, Floats
+from geometry.graphs.problem import Problem
+from moments.support.arrays import Floats
 
-# The third views that are tried for each pair.
-_TRIANGLES = 40
 # The share of its weight that a pair starts with if it closes no triangle.
 _LEAST_TRUST = 1e-4
 _SHRINK = 1.4
@@ -45,17 +42,6 @@ def robust_rotations(problem: Problem, threshold: float) -> Floats:
     return rotations
 
 
-def agreeing(graph: Graph, errors: Floats, threshold: float) -> Bools:
-    """The pairs within the threshold, and the best of the others where the graph would fall apart."""
-    order = np.argsort(errors, kind="stable")
-    low, high = np.minimum(graph.tail, graph.head)[order], np.maximum(graph.tail, graph.head)[order]
-    places = np.unique(low * graph.nodes + high, return_index=True)[1]
-    ranks = sparse.csr_matrix((places + 1.0, (low[places], high[places])), (graph.nodes, graph.nodes))
-    kept = errors <= threshold
-    kept[order[minimum_spanning_tree(ranks).data.astype(np.int64) - 1]] = True
-    return kept
-
-
 def _angle(chord: Floats) -> Floats:
     return 2 * np.arcsin(np.minimum(chord / np.sqrt(8), 1))
 
@@ -74,20 +60,12 @@ def _reweighted_step(problem: Problem, rotations: Floats, weights: Floats, scale
 
 def _closed_share(problem: Problem, threshold: float) -> Floats:
     """For each pair, the share of the triangles through it that close, among some; 0 if it is in none."""
-    graph = problem.graph
-    keys = np.append(graph.tail * graph.nodes + graph.head, graph.head * graph.nodes + graph.tail)
-    keys, first = np.unique(keys, return_index=True)
-    turns = np.concatenate([problem.A, problem.A.swapaxes(1, 2)])[first]
-    starts = np.searchsorted(keys, graph.nodes * np.arange(graph.nodes + 1))
-    neighbours = np.diff(starts)[graph.tail]
-    tried, closed = np.zeros((2, len(graph.tail)))
-    for attempt in range(min(_TRIANGLES, neighbours.max())):
-        to_third = starts[graph.tail] + attempt * np.maximum(neighbours, _TRIANGLES) // _TRIANGLES
-        pairs = np.flatnonzero(attempt < neighbours)
-        wanted = keys[to_third[pairs]] % graph.nodes * graph.nodes + graph.head[pairs]
-        to_head = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
-        pairs, to_head = (each[keys[to_head] == wanted] for each in (pairs, to_head))
-        misfits = turns[to_head] @ turns[to_third[pairs]] - problem.A[pairs]
+    turns, (tried, closed) = (
+        np.concatenate([problem.A, problem.A.swapaxes(1, 2)]),
+        np.zeros((2, len(problem.A))),
+    )
+    for pairs, to_third, to_head in triangles(problem.graph.tail, problem.graph.head):
+        misfits = turns[to_head] @ turns[to_third] - problem.A[pairs]
         tried[pairs] += 1
         closed[pairs] += _angle(np.linalg.norm(misfits, axis=(1, 2))) <= np.sqrt(3) * threshold
     return closed / np.maximum(tried, 1)

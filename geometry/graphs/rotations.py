@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from geometry.core.errors import InputError
-from geometry.core.graphs import as_pairs, check_connected, check_rotations
+from geometry.core.graphs import agreeing, as_pairs, check_connected, check_rotations
 from geometry.graphs.problem import Graph, Problem
-from geometry.graphs.robust import agreeing, angles, robust_rotations
+from geometry.graphs.robust import angles, robust_rotations
 from geometry.graphs.staircase import GraphOptimum, minimise
 from geometry.graphs.tolerances import LARGEST_NUMBER
 from moments.support.arrays import Bools, Floats, as_floats
@@ -79,12 +79,12 @@ def _problem(tail: np.ndarray, head: np.ndarray, measured: Floats, weights: Floa
 
 def _without_outliers(problem: Problem, threshold: float) -> tuple[Floats, GraphOptimum, Bools]:
     graph, found = problem.graph, robust_rotations(problem, threshold)
-    chosen = agreeing(graph, angles(problem, found), threshold)
+    chosen = agreeing(graph.tail, graph.head, angles(problem, found), threshold)
     for _ in range(_RESELECTIONS):
         kept = chosen
         part = _problem(graph.tail[kept], graph.head[kept], problem.A[kept], problem.weights[kept, 0])
         found, optimum = minimise(part, found)
-        chosen = agreeing(graph, angles(problem, found), threshold)
+        chosen = agreeing(graph.tail, graph.head, angles(problem, found), threshold)
         if np.array_equal(chosen, kept):
             break
     return found, optimum, kept

@@ -22,6 +22,7 @@ from geometry.sfm.rotations import global_rotations
 from geometry.sfm.sources import load
 from geometry.sfm.stages import Journal, Stage
 from geometry.sfm.structure import triangulate_tracks
+from geometry.sfm.view_graph import with_closed_triangles
 from moments.support.arrays import Bools, Ints
 from moments.support.errors import require
 from moments.support.files import PathLike
@@ -124,6 +125,7 @@ def _cameras(
     """The poses for these lenses, adjusted on a few of the points; and the lenses that are still held."""
     edges = relative_poses(found, views, threshold, executor, journal)
     rotations, edges = global_rotations(edges, len(views.poses), journal)
+    edges = with_closed_triangles(edges, rotations, journal)
     return adjust(global_positions(found, views, rotations, edges, journal), held, doubted, _ROUGH, journal)
 
 

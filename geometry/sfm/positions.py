@@ -1,4 +1,4 @@
-"""The cameras' positions, from the rotations and a few long tracks for each view."""
+"""The cameras' positions, from the rotations and a few good tracks for each view."""
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from geometry.estimators.rays import place_on_rays
 from geometry.sfm.relative_poses import Edge
 from geometry.sfm.stages import Journal
 from geometry.sfm.tracks import join_matches, rigid_views
-from moments.support.arrays import Bools, Floats
+from moments.support.arrays import Bools, Floats, Ints
 
 _TRACKS_OF_A_VIEW = 60
 # The errors of averaged rotations, which are still fixed here, are about this large.
@@ -27,10 +27,12 @@ def global_positions(
     journal.keep(rigid, "too few of its points are seen by two other images, so its distance is unknown")
     journal.done("tracks", f"{len(np.unique(tracks.point))} tracks from {len(tracks)} keypoints")
 
-    chosen = _long_tracks(tracks, rigid[tracks.view])
+    # A wrong pair vouches once for each of its keypoints. A true observation is matched in many pairs.
+    votes = np.bincount(np.concatenate([edge.matches for edge in edges]).ravel())[keypoints]
+    chosen = _best_tracks(tracks, votes, rigid[tracks.view])
     tracks, keypoints = tracks.select(chosen), keypoints[chosen]
     rays = np.einsum("mji,mj->mi", rotations[tracks.view], found.rays(views)[keypoints])
-    centres, points, errors = place_on_rays(tracks, rays, _RAY_ERROR)
+    centres, points, errors = place_on_rays(tracks, rays, votes[chosen], _RAY_ERROR)
     poses = pose_from(rotations, -np.einsum("vij,vj->vi", rotations, centres))
     poses[np.isnan(centres[:, 0])] = np.nan
     fitting = errors < _LARGEST_RAY_ERROR
@@ -42,13 +44,13 @@ def global_positions(
     return Scene(poses, tracks.select(fitting), points, views.lenses, views.lens_of_view)
 
 
-def _long_tracks(tracks: Tracks, usable: Bools) -> Bools:
-    """The observations of each view's longest tracks, with more where those leave the views loose."""
+def _best_tracks(tracks: Tracks, votes: Ints, usable: Bools) -> Bools:
+    """The observations of the tracks with most votes in each view, with more where those leave the views loose."""
     lengths = np.bincount(tracks.point[usable], minlength=tracks.n_points)
     usable = usable & (lengths[tracks.point] > 1)
-    # Among tracks of one length, the order is the same for every view, and unrelated to place.
-    merit = lengths + np.random.default_rng(0).random(tracks.n_points)
-    order = np.flatnonzero(usable)[np.lexsort((-merit[tracks.point[usable]], tracks.view[usable]))]
+    # Among equal votes, the order is the same for every view, and unrelated to place.
+    merit = votes + np.random.default_rng(0).random(tracks.n_points)[tracks.point]
+    order = np.flatnonzero(usable)[np.lexsort((-merit[usable], tracks.view[usable]))]
     ranks = np.arange(len(order)) - np.searchsorted(tracks.view[order], tracks.view[order])
     count = _TRACKS_OF_A_VIEW
     while True:

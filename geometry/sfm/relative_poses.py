@@ -24,14 +24,14 @@ _LEAST_SHARE = 0.25
 
 class Edge(NamedTuple):
     views: Ints  # (2,)
-    rotations: Floats  # (k,3,3): the best, and any rivals, such as a plane's other pose
+    poses: Floats  # (k,3,4): the best, and any rivals, such as a plane's other pose
     matches: Ints  # (N,2): the keypoints that agree
     cost: float
     certified: bool
 
 
 class _Fit(NamedTuple):
-    rotations: Floats
+    poses: Floats
     inliers: Bools
     cost: float
     certified: bool
@@ -51,7 +51,7 @@ def relative_poses(
         journal.doing(f"relative poses: {place + 1} of {len(found.pairs)} pairs")
         if fit is not None:
             matches = found.matches[place][fit.inliers]
-            edges.append(Edge(found.pairs[place], fit.rotations, matches, fit.cost, fit.certified))
+            edges.append(Edge(found.pairs[place], fit.poses, matches, fit.cost, fit.certified))
     journal.keep(
         np.isin(np.arange(len(K)), [edge.views for edge in edges]),
         f"it has no {LEAST_MATCHES} matches with another image that agree with one relative pose",
@@ -76,5 +76,5 @@ def _fit(pixels: Floats, K: Floats, threshold: float) -> _Fit | None:
         pose = estimate_relative_pose(pixels[inliers, 0], pixels[inliers, 1], K[0], K[1])
     except DegenerateError:
         return None
-    rotations = np.array([pose.R, *(rival.R for rival in pose.alternatives[:1])])
-    return _Fit(rotations, inliers, pose.cost, pose.certified)
+    poses = np.array([np.column_stack([each.R, each.t]) for each in (pose, *pose.alternatives[:1])])
+    return _Fit(poses, inliers, pose.cost, pose.certified)

@@ -14,21 +14,24 @@ _RIVAL_WEIGHT = 0.5
 
 
 def global_rotations(edges: list[Edge], views: int, journal: Journal) -> tuple[Floats, list[Edge]]:
-    """(V,3,3), with NaN for a view outside the component."""
+    """(V,3,3), with NaN for a view outside the component; and the pairs, each with the pose that agrees."""
     labels = components(*np.transpose([edge.views for edge in edges]), views)
     largest = labels == np.bincount(labels).argmax()
     journal.keep(largest, "it is in a smaller group of images, which no pair joins to the model")
     edges = [edge for edge in edges if largest[edge.views[0]]]
-    owner = np.repeat(np.arange(len(edges)), [len(edge.rotations) for edge in edges])
+    owner = np.repeat(np.arange(len(edges)), [len(edge.poses) for edge in edges])
+    poses = np.concatenate([edge.poses for edge in edges])
     averaged = average_rotations(
         [edges[place].views for place in owner],
-        np.concatenate([edge.rotations for edge in edges]),
+        poses[..., :3],
         weights=[
-            len(edge.matches) * _RIVAL_WEIGHT**rank for edge in edges for rank in range(len(edge.rotations))
+            len(edge.matches) * _RIVAL_WEIGHT**rank for edge in edges for rank in range(len(edge.poses))
         ],
         threshold=LARGEST_ROTATION_ERROR,
     )
-    kept = [edges[place] for place in np.unique(owner[averaged.inliers])]
+    rows = np.flatnonzero(averaged.inliers)
+    best = {owner[row]: row for row in rows[np.argsort(-averaged.errors[rows])]}
+    kept = [edges[place]._replace(poses=poses[[row]]) for place, row in sorted(best.items())]
     rotations = np.full((views, 3, 3), np.nan)
     rotations[: len(averaged.rotations)] = averaged.rotations
     verdict = "proved optimal" if averaged.certified else "not proved optimal"

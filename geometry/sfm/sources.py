@@ -64,7 +64,7 @@ def _from_tracks(scene: Scene) -> Correspondences:
         first, second = (tracks.point[starts[view] : starts[view + 1]] for view in pair)
         places = np.intersect1d(first, second, assume_unique=True, return_indices=True)[1:]
         matches.append(np.column_stack(places) + starts[pair])
-    guessed = np.array([lens.model == PROJECTIVE for lens in scene.lenses])
+    guessed = np.array([lens.model == PROJECTIVE or not lens.terms[0] for lens in scene.lenses])
     lenses = [
         _usual_lens(lens, tracks) if guess else lens
         for lens, guess in zip(scene.lenses, guessed, strict=True)
@@ -100,4 +100,6 @@ def _usual_lens(blank: Lens, tracks: Tracks) -> Lens:
         (tracks.xy.min(axis=0), tracks.xy.max(axis=0)) if blank.size is None else (0, np.array(blank.size))
     )
     focal_length = _USUAL_FOCAL_LENGTH * max(np.max(high - low), 1)
+    if blank.model == "BAL":  # Bundler gives an unregistered camera a focal length of 0
+        return Lens("BAL", np.array([focal_length, 0, 0]))
     return Lens("SIMPLE_RADIAL", np.array([focal_length, *(low + high) / 2, 0]), blank.size)
