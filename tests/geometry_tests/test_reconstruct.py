@@ -31,7 +31,7 @@ def facing(centres, low, high, points, wobble=0.03):
     in_camera = np.einsum("vij,nj->nvi", R, xyz) + poses[..., 3]
     offsets = 700 * in_camera[..., :2] / in_camera[..., 2:]
     offsets[(in_camera[..., 2] < 1) | (np.abs(offsets) > [320, 240]).any(axis=2)] = np.nan
-    pixels = offsets + [320, 240] + random.normal(0, 0.5, offsets.shape)
+    pixels = offsets + random.normal([320, 240], 0.5, offsets.shape)
     return Scene(poses, pixels, xyz, Lens("SIMPLE_RADIAL", [700, 320, 240, 0], (640, 480)))
 
 
