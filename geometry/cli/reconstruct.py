@@ -90,7 +90,7 @@ def _report(model: "SparseModel", as_json: bool) -> None:
     if as_json:
         print_json(fields_of(model) | {"scene": sizes})
         return
-    rows = ((s.name, f"{s.seconds:.2f}", "" if s.cost is None else s.cost, s.summary) for s in model.stages)
+    rows = ((s.name, f"{s.seconds:.2f}", "" if s.cost is None else s.cost, s.message) for s in model.stages)
     print_table(["stage", "seconds", "cost", ""], rows)
     print()
     print_facts(

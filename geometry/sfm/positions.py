@@ -37,10 +37,10 @@ def global_positions(
     poses[np.isnan(centres[:, 0])] = np.nan
     fitting = errors < _LARGEST_RAY_ERROR
     median = np.degrees(np.median(errors))
-    summary = (
+    message = (
         f"{rigid.sum()} views on {fitting.sum()} of {len(rays)} rays, median error {median:.2g}°; not proved"
     )
-    journal.done("positions", summary, float(np.square(errors[fitting]).sum()))
+    journal.done("positions", message, float(np.square(errors[fitting]).sum()))
     return Scene(poses, tracks.select(fitting), points, views.lenses, views.lens_of_view)
 
 

@@ -57,10 +57,10 @@ def relative_poses(
         f"it has no {LEAST_MATCHES} matches with another image that agree with one relative pose",
     )
     proved = sum(edge.certified for edge in edges)
-    summary = (
+    message = (
         f"{len(edges)} of {len(found.pairs)} pairs; {proved} proved optimal for their inliers' Sampson error"
     )
-    journal.done("relative poses", summary, sum(edge.cost for edge in edges), proved == len(edges))
+    journal.done("relative poses", message, sum(edge.cost for edge in edges), proved == len(edges))
     return edges
 
 

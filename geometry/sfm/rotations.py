@@ -35,8 +35,8 @@ def global_rotations(edges: list[Edge], views: int, journal: Journal) -> tuple[F
     rotations = np.full((views, 3, 3), np.nan)
     rotations[: len(averaged.rotations)] = averaged.rotations
     verdict = "proved optimal" if averaged.certified else "not proved optimal"
-    summary = (
+    message = (
         f"{largest.sum()} views; {len(edges) - len(kept)} pairs rejected; {verdict} for the other {len(kept)}"
     )
-    journal.done("rotations", summary, averaged.cost, averaged.certified)
+    journal.done("rotations", message, averaged.cost, averaged.certified)
     return rotations, kept

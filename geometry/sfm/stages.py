@@ -20,7 +20,7 @@ class Stage(Result):
     seconds: float
     cost: float | None  # of the problem that the stage solved, if it solved one
     certified: bool  # that cost is proved to be the global minimum
-    summary: str  # what was done, and what the proof covers
+    message: str  # what was done, and what the proof covers
 
 
 class Journal:
@@ -38,11 +38,11 @@ class Journal:
         if self._shows and self._terminal:
             print(f"\r{what} …\x1b[K", end="", file=sys.stderr, flush=True)
 
-    def done(self, name: str, summary: str, cost: float | None = None, certified: bool = False) -> None:
+    def done(self, name: str, message: str, cost: float | None = None, certified: bool = False) -> None:
         now = time.perf_counter()
-        self.stages.append(Stage(name, now - self._began, cost, bool(certified), summary))
+        self.stages.append(Stage(name, now - self._began, cost, bool(certified), message))
         if self._shows:
-            line = f"{name:<16}{now - self._began:6.1f} s  {summary}"
+            line = f"{name:<16}{now - self._began:6.1f} s  {message}"
             print(f"\r{line}\x1b[K" if self._terminal else line, file=sys.stderr, flush=True)
         self._began = now
 

@@ -42,7 +42,7 @@ def triangulate_tracks(
         scene = replace(scene, poses=np.where(supported[:, None, None], scene.poses, np.nan))
     proved, count = int(result.certified[sound].sum()), int(sound.sum())
     pixels = "undistorted pixels" if scene.distorts else "pixels"
-    summary = f"{count} points; {proved} proved optimal for these cameras, in {pixels}"
-    journal.done("triangulation", summary, float(result.cost[sound].sum()), proved == count)
+    message = f"{count} points; {proved} proved optimal for these cameras, in {pixels}"
+    journal.done("triangulation", message, float(result.cost[sound].sum()), proved == count)
     points = np.where(sound[:, None], result.points, np.nan)
     return replace(scene, tracks=tracks.select(kept), points=points), keypoints[kept]

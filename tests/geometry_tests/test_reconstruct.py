@@ -8,6 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import poselib
 import pycolmap
 import pytest
 
@@ -76,8 +77,11 @@ def test_real_databases_match_colmaps_global_mapper(name, points, error, shared)
 
 def test_the_proof_refuses_the_castle_with_unit_weights(shared):
     found = database.read_database(shared / "data" / "strecha" / "castle-P19.db")
-    K = found.views.K[0]
-    poses = [geometry.estimate_essential(*found.xy[m.T], K, threshold=4) for m in found.matches]
+    camera = {"model": "PINHOLE", "width": 0, "height": 0, "params": found.views.lenses[0].params}
+    options = {"max_iterations": 100}
+    poses = [
+        poselib.estimate_relative_pose(*found.xy[m.T], camera, camera, options)[0] for m in found.matches
+    ]
     result = geometry.average_rotations(found.pairs, [pose.R for pose in poses])
     assert not result.certified
     assert 0.9 * result.cost < result.bound
@@ -229,7 +233,7 @@ def test_the_command_takes_a_scenes_file_and_prints_json(run):  # noqa: F811
     printed = run("reconstruct scene.bal --json -o again.bal").json
     assert printed["left_out"] == {}
     assert printed["cost"] == pytest.approx(geometry.read_scene("again.bal").cost)
-    assert {"name", "seconds", "cost", "certified", "summary"} == set(printed["stages"][0])
+    assert {"name", "seconds", "cost", "certified", "message"} == set(printed["stages"][0])
 
 
 def test_changes_that_are_still_in_the_log_are_read(small):
