@@ -16,6 +16,9 @@ If S ⪰ L D Lᵀ + diag(μ) with D and μ positive, then for any y, completing 
 L and D come from factoring S with a lowered diagonal, and μ is what is left of the lowering once every
 rounding error in forming and factoring S has been paid from it. Nothing is assumed of Z, Λ or y.
 
+The residuals at Z are themselves rounded, by a vector e. So all this is applied to the cost whose residuals
+are moved by e everywhere, which has the same M. By the triangle inequality, √cost ≥ √bound − ‖e‖.
+
 A sum of k products is charged k·EPSILON times the sum of their magnitudes. That is twice the classical bound,
 and the spare half pays for the rounding of the charges themselves.
 """
@@ -94,17 +97,24 @@ def dual_bound(problem: Problem, convexity: Convexity, Z: Floats) -> float:
     left_over = np.abs(g - L @ y) + product_error + g_error
     loss = np.sum(y**2 / convexity.D[:, None]) + np.sum(left_over**2 / convexity.margin[:, None])
     bound = value - (1 + (y.size + 8) * EPSILON) * loss - EPSILON * abs(value) - UNDERFLOW
+    root = (1 - 2 * EPSILON) * np.sqrt(bound) - _residual_error(problem, Z)
     # The cost is a sum of squares. This also takes care of NaN.
-    return float(bound) if 0 < bound < math.inf else 0.0
+    return float((1 - 2 * EPSILON) * root**2) if 0 < root < math.inf else 0.0
+
+
+def _residual_error(problem: Problem, Z: Floats) -> float:
+    """At least ‖e‖, in the cost's weights."""
+    sizes = np.abs(problem.differences(Z)) + np.abs(problem.A) @ np.abs(Z[problem.graph.tail, : problem.d])
+    return (problem.d + 2) * EPSILON * math.sqrt(
+        _exact_sum(problem.weights[..., None] * sizes**2)
+    ) + UNDERFLOW
 
 
 def _lagrangian(problem: Problem, multipliers: Floats, Z: Floats) -> tuple[float, Floats, Floats]:
     """A number that is at most ℓ(Z); g as computed; and a bound on the error of each entry of g."""
-    graph, d, weights = problem.graph, problem.d, problem.weights[..., None]
+    graph, d = problem.graph, problem.d
     Y, residuals = Z[:, :d], problem.residuals(Z)
-    sizes = np.abs(problem.differences(Z)) + np.abs(problem.A) @ np.abs(Y[graph.tail])
-    residual_error = (d + 2) * EPSILON * sizes
-    least_cost = _exact_sum(weights * np.maximum(np.abs(residuals) - residual_error, 0) ** 2)
+    cost = _exact_sum(problem.weights[..., None] * residuals**2)
 
     violation = Y @ Y.swapaxes(1, 2) - np.eye(d)
     violation_error = (d + 4) * EPSILON * (np.abs(Y) @ np.abs(Y).swapaxes(1, 2) + np.eye(d))
@@ -113,11 +123,10 @@ def _lagrangian(problem: Problem, multipliers: Floats, Z: Floats) -> tuple[float
     g = problem.forces(residuals)
     g[:, :d] -= multipliers @ Y
     terms = (graph.degrees + d + 4)[:, None, None]
-    g_error = 2 * _absolute_forces(problem, residual_error)
-    g_error += terms * EPSILON * _absolute_forces(problem, np.abs(residuals))
+    g_error = terms * EPSILON * _absolute_forces(problem, np.abs(residuals))
     g_error[:, :d] += terms * EPSILON * (np.abs(multipliers) @ np.abs(Y))
     g[graph.anchor] = g_error[graph.anchor] = 0
-    return (1 - 6 * EPSILON) * least_cost - penalty - 2 * EPSILON * abs(penalty), g, g_error + UNDERFLOW
+    return (1 - 6 * EPSILON) * cost - penalty - 2 * EPSILON * abs(penalty), g, g_error + UNDERFLOW
 
 
 def _absolute_forces(problem: Problem, sizes: Floats) -> Floats:

@@ -74,7 +74,7 @@ def _best_bound(problem: Problem, X: Floats, cost: float) -> tuple[float, Convex
     # A shift η costs the bound about η·d·nodes or less. Past the largest Λᵢ, a shift cannot fail.
     low = max(gap / (2 * d * problem.graph.nodes), EPSILON * gap)
     high = max(2 * float(np.linalg.norm(multipliers, axis=(1, 2)).max()), low)
-    if (X.shape[2] == d and succeeds(0.0)) or succeeds(low):
+    if (X.shape[2] == d and succeeds(0.0) and cost - bound <= gap) or succeeds(low):
         return bound, least
     while high > SHIFT_RATIO * low and cost - bound > gap:
         middle = np.sqrt(low) * np.sqrt(high)

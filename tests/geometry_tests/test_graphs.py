@@ -177,6 +177,27 @@ def test_bounds_hold_in_exact_arithmetic_up_to_the_edge_of_convexity(seed):
             assert Fraction(proof.dual_bound(problem, convexity, Z)) <= max(least, 0)
 
 
+@pytest.mark.parametrize("noise", [1e-13, 1e-10, 1e-8, 1e-6, 1e-4, 1e-2])
+def test_any_small_noise_is_certified_below_the_exact_cost_of_exact_rotations(noise):
+    random, pairs = np.random.default_rng(0), np.array(ring(20, 2))
+    headings, places = random.uniform(-1, 1, 20), random.normal(0, 100, (20, 2, 1))
+    turns, (i, j) = planar(headings), pairs.T
+    shifts = turns[i].swapaxes(1, 2) @ (places[j] - places[i]) + random.normal(0, noise, (40, 2, 1))
+    graph = PoseGraph(
+        pairs, np.concatenate([planar(headings[j] - headings[i] + random.normal(0, noise, 40)), shifts], 2)
+    )
+    solved = solve_pose_graph(graph)
+    assert solved.certified
+    found = exactly(solved.poses)
+    tangent = found[:, 1, 0] / (1 + found[:, 0, 0])
+    found[:, 0, 0] = found[:, 1, 1] = (1 - tangent**2) / (1 + tangent**2)
+    found[:, 1, 0], found[:, 0, 1] = 2 * tangent / (1 + tangent**2), -2 * tangent / (1 + tangent**2)
+    misfit = found[j] - found[i, :, :2] @ exactly(graph.measurements)
+    misfit[..., 2] -= found[i, :, 2]
+    assert Fraction(solved.bound) <= (misfit**2).sum()
+    assert average_rotations(*noisy_pairs(20, pairs, noise)[1:]).certified
+
+
 @pytest.mark.parametrize("density", [0.003, 0.3], ids=["sparse", "dense"])
 def test_the_factors_meet_the_error_bound_that_the_proof_charges(density):
     part = sparse.random_array((200, 200), density=density, rng=0)
