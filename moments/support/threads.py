@@ -4,14 +4,14 @@ import functools
 import os
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 # With so many variables, BLAS starts threads that cost a factorisation more than they save.
 UNTHREADED_ORDERS = range(40, 2000)
 
 
-def process_wide(change: Callable[[], Iterator[None]]) -> Callable[[], AbstractContextManager[None]]:
+def process_wide(change: Callable[[], Iterator[None]]) -> Callable[[], Any]:
     """Like `contextmanager`, for a setting of the whole process that `change` makes, yields and takes back.
 
     The first thread to enter makes it and the last to leave takes it back, so none restores a stale value.
