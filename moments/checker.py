@@ -2,7 +2,9 @@
 
 It prints the problem and the claim, and exits with 0 only if the claim is proved. It trusts nothing but Python.
 
-A number is a JSON number or a text "p/q". A polynomial is a list of terms: ["5", 0, 0, 2] is 5·x0²·x2.
+A number is a text "p/q", or a JSON number, where 0.1 means the nearest double. A polynomial is a list of terms:
+["5", 0, 0, 2] is 5·x0²·x2. `Derivation` holds the rules; all above it is arithmetic, and all below it the claims.
+
 A derivation speaks of an arbitrary feasible point. It keeps a list of *facts* that hold there (p ≥ 0, or p = 0),
 numbered from 0 and starting with the constraints, and a *box* that holds the point. Each step applies one rule:
 
@@ -457,19 +459,12 @@ class Derivation:
         return len(lead), total((1, Poly({lead: 1})), (-1 / p.at(lead), p))
 
     def combine(self, step: Any) -> None:
-        """`modulo` rewrites the remainder by equalities. For each pair of monomials a, b and s > 0 in `pairs`, its
-        term c·ab is at most |c|·(s·a² + b²/s)/2, which lets a diagonally dominant remainder pass on all of space."""
+        """The remainder is first rewritten by each list of equalities in `modulo`."""
         claim = self.polynomial(step.get("claim", ()))
         excess = total((-1, claim), *(self.term(*term) for term in step["terms"]))
         for equalities in step.get("modulo", ()):
             excess = rewritten(excess, {i: self.solved(k, i) for k, i in equalities})
-        parts = [(Fraction(1), excess)]
-        for a, b, s in step.get("pairs", ()):
-            need((s := number(s)) > 0, "a pair's scale is not positive")
-            a, b = self.polynomial([[1, *a]]), self.polynomial([[1, *b]])
-            c = excess.at(*(ab := product(a, b)).terms)
-            parts += [(abs(c) * s / 2, product(a, a)), (abs(c) / s / 2, product(b, b)), (-c, ab)]
-        most = Separated(total(*parts), self.box, step).maximum
+        most = Separated(excess, self.box, step).maximum
         need(most < 0 or (most == 0 and "claim" in step), "the terms do not add up to the claim")
         self.learn(claim if "claim" in step else total((-1, ONE)))
 
@@ -656,7 +651,7 @@ def judge(document: Any, lines: list[str]) -> None:
     need(problem.sense == 1 and not problem.ratios, "this claim is about a polynomial to be minimized")
     if claim == "negative":
         lines.append("claim: the objective is negative at a feasible point")
-        return need(falls_along(problem, [[[0, x]] for x in document["point"]])[1] < 0, "it is not")
+        return need(falls_along(problem, [[[0, x]] for x in document["point"]])[1] < 0, "not negative there")
     need(claim in ("sos", "not_sos") and not problem.lines, "the claim is unknown, or has constraints")
     lines.append(f"claim: the objective is {'a' if claim == 'sos' else 'no'} sum of squares")
     if claim == "not_sos":

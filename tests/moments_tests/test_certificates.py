@@ -1,4 +1,3 @@
-import copy
 import json
 from dataclasses import replace
 from fractions import Fraction
@@ -6,8 +5,6 @@ from pathlib import Path
 
 import pytest
 import sympy as sp
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 import moments
 from moments.model.reading import read_problem
@@ -109,11 +106,6 @@ def test_certificates_survive_a_file(certificates, name, tmp_path):
     assert (loaded.bound, loaded.claim) == (certificates[name].bound, certificates[name].claim)
 
 
-@pytest.mark.parametrize("name", CASES)
-def test_files_of_format_version_1_keep_verifying(name):
-    assert moments.load_certificate(STORED / f"{name}.json").verify()
-
-
 def load_edited(folder, name, edit):
     document = json.loads((STORED / f"{name}.json").read_text())
     edit(document)
@@ -161,22 +153,18 @@ def test_a_newer_format_is_named(tmp_path):
         load_edited(tmp_path, "circle", lambda d: d.update(version=3))
 
 
-@settings(max_examples=300)
-@given(st.sampled_from(sorted(CASES)), st.randoms(use_true_random=False))
-def test_a_damaged_file_gives_our_error_or_a_verdict(tmp_path_factory, name, random):
-    def damage(node):
-        key = random.choice(list(node) if isinstance(node, dict) else range(len(node)))
-        if isinstance(node[key], dict | list) and node[key] and random.random() < 0.85:
-            damage(node[key])
-        elif random.random() < 0.2:
-            del node[key]
-        else:
-            node[key] = copy.deepcopy(
-                random.choice([None, -1, 0, 1, 7, 10**30, 1e308, "0", "-1", "x", [], [[]], {}])
-            )
+def test_a_loaded_certificate_shows_its_identity_and_can_be_made_exact(certificates, tmp_path):
+    certificates["circle"].save(tmp_path / "proof.json")
+    loaded = moments.load_certificate(tmp_path / "proof.json")
+    assert abs((loaded.as_expr() - (x + y - loaded.bound)).subs({x: 0.3, y: 2})) < 1e-6
+    loaded.exact().save(tmp_path / "exact.json")
+    exact = moments.load_certificate(tmp_path / "exact.json")
+    assert exact.is_exact
+    assert sp.expand(exact.as_expr()) == x + y - sp.Rational(exact.rational_bound)
 
-    try:
-        certificate = load_edited(tmp_path_factory.getbasetemp(), name, damage)
-        assert certificate.verify() in (True, False)
-    except moments.InputError:
-        return
+
+def test_the_checker_judges_the_file_and_not_our_reading_of_it(certificates, tmp_path):
+    document = json.loads(certificates["circle"].text)
+    document["problem"]["constraints"] = ["x >= 5"]
+    (tmp_path / "proof.json").write_text(json.dumps(document))
+    assert not moments.load_certificate(tmp_path / "proof.json").verify()

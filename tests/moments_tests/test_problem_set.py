@@ -1,6 +1,9 @@
+import json
+
 import pytest
 
 from benchmarks import problem_set
+from moments import checker
 
 SETTLED = """six_hump_camel gloptipoly_three_minimizers ex3_1_4 maxcut_antiweb_9_2 goldstein_price himmelblau
 rosenbrock_2d_box motzkin motzkin_form_on_ball lasserre_non_sos_sextic dehomogenized_motzkin_finite_gap ex2_1_1
@@ -21,6 +24,10 @@ def test_problem_is_settled_at_default_settings(problems, name):
     assert not problem_set.wrong_claim(problems[name], result)
     assert problem_set.settled(problems[name], result)
     assert result.certificate.verify()
+    if result.certified:
+        document = json.loads(result.certificate.text)
+        document["bound"] = result.value + (1e-4 if problems[name]["sense"] == "min" else -1e-4)
+        assert checker.check(json.dumps(document))[1] is not None
 
 
 def test_an_infimum_that_is_not_attained_is_never_optimal(problems):
