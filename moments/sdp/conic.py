@@ -267,6 +267,10 @@ class ConicForm:
         try:
             problem.unpack(chain.invert(raw, inverse))
         except (ValueError, cp.SolverError):
+            if choice.options and name not in _OUR_SOLVERS:  # CVXPY keeps their errors to itself
+                raise InputError(
+                    f"{name} rejected solver_options {shortened(choice.options)}, or failed on them"
+                ) from None
             return Proposal(name, Outcome.FAILED, seconds, error="it returned no solution"), warm
         return self._read(name, problem, seconds), warm
 

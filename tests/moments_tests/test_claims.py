@@ -94,7 +94,7 @@ def test_a_sum_of_bounded_ratios_is_bounded_by_their_ranges():
 def test_a_named_solver_copes_with_dependent_equations_or_gives_its_own_error():
     problem = ("x y z + x", ["x^2 + y^2 + z^2 = 1", "x y = z^2"])
     assert moments.minimize(*problem, solver="CVXOPT").value == pytest.approx(-1)
-    with pytest.raises(moments.InputError, match="rejected solver_options.*maxiters"):
+    with pytest.raises(moments.InputError, match=r"rejected solver_options.*max_iters"):
         moments.minimize(*problem, solver="CVXOPT", solver_options={"max_iters": -1})
 
 
