@@ -7,20 +7,31 @@ from scipy import linalg, sparse
 from geometry.graphs.tolerances import RIDGE
 from moments.support.arrays import Floats, Ints
 
-# A matrix with this share of its entries fills in, and LAPACK is then many times faster.
-_DENSE_SHARE = 0.02
-_DENSE_ORDERS = range(150, 15_000)
+# LAPACK is the faster if the factor holds this share of a full triangle, as it will if the matrix holds the next.
+_FULL_FACTOR, _FULL_MATRIX = 0.15, 0.1
+_DENSE_NODES = range(50, 5000)
+
+
+def fills_in(laplacian: sparse.csr_array) -> bool:
+    """Whether the factors of matrices on this graph are nearly full. Its Laplacian is the cheapest to try."""
+    nodes = laplacian.shape[0]
+    if nodes not in _DENSE_NODES:
+        return False
+    return (
+        laplacian.nnz > _FULL_MATRIX * nodes**2
+        or 2 * Factor(laplacian).parts()[0].nnz > _FULL_FACTOR * nodes**2
+    )
 
 
 class Factor:
     """Only the lower triangle of the matrix is read. LinAlgError says that it is seen not to be definite."""
 
-    def __init__(self, matrix: sparse.csr_array) -> None:
-        self.order = order = matrix.shape[0]
+    def __init__(self, matrix: sparse.csr_array, dense: bool = False) -> None:
+        self.order = matrix.shape[0]
         self._cholesky = None
-        if order in _DENSE_ORDERS and matrix.nnz > _DENSE_SHARE * order**2:
+        if dense:
             self._cholesky = linalg.cholesky(
-                matrix.toarray(), lower=True, overwrite_a=True, check_finite=False
+                matrix.toarray(order="F"), lower=True, overwrite_a=True, check_finite=False
             )
             return
         try:
@@ -29,14 +40,14 @@ class Factor:
             raise np.linalg.LinAlgError(str(error)) from None
 
     @classmethod
-    def of_semidefinite(cls, matrix: sparse.csr_array) -> "Factor":
+    def of_semidefinite(cls, matrix: sparse.csr_array, dense: bool) -> "Factor":
         """For a matrix that would be definite but for rounding. Its diagonal is raised a little."""
         ridge = RIDGE
         while True:
             raised = matrix.copy()
             raised.setdiag((1 + ridge) * matrix.diagonal())
             try:
-                return cls(raised)
+                return cls(raised, dense)
             except np.linalg.LinAlgError:
                 if ridge > 1:
                     raise

@@ -15,12 +15,13 @@ from geometry.core.rotations import cross_matrix, nearest_rotation
 from geometry.graphs.factor import Factor
 from geometry.graphs.problem import Problem, symmetric
 from geometry.graphs.tolerances import CONJUGATE_GRADIENT_STEPS, CONVERGED, NEWTON_STEPS, STALE_AFTER
-from moments.support.arrays import Floats
+from moments.support.arrays import EPSILON, Floats
 
 Operator = Callable[[Floats], Floats]
 
 _GENERATORS = {2: np.array([[[0.0, -1.0], [1.0, 0.0]]]), 3: cross_matrix(np.eye(3))}
 _HALVINGS = 20
+_POLAR_STEPS = 40
 # Conjugate gradients cut the residual by at least this, and by more as the gradient falls.
 _LOOSEST_SOLVE = 0.1
 
@@ -38,7 +39,11 @@ class LocalSolver:
         turning = problem.rotations_only()
         Y = np.zeros((problem.graph.nodes, problem.d, problem.d))
         Y[anchor] = np.eye(problem.d)
-        factor = Factor.of_semidefinite(turning.M) if problem.has_translations else self._whole
+        factor = (
+            Factor.of_semidefinite(turning.M, turning.graph.dense)
+            if problem.has_translations
+            else self._whole
+        )
         Y -= factor.solve(turning.forces(turning.residuals(Y)))
         Y[anchor] = np.eye(problem.d)
         return self.from_rotations(nearest_rotation(Y))
@@ -50,12 +55,9 @@ class LocalSolver:
         return self.feasible(X)
 
     def feasible(self, X: Floats) -> Floats:
-        """X, changed in place: orthonormal rows by Gram-Schmidt, and the best translations for them."""
+        """X, changed in place: the nearest orthonormal rows, and the best translations for them."""
         problem, d, anchor = self.problem, self.problem.d, self.problem.graph.anchor
-        for row in range(d):
-            for earlier in range(row):
-                X[:, row] -= np.einsum("nk,nk->n", X[:, row], X[:, earlier])[:, None] * X[:, earlier]
-            X[:, row] /= np.sqrt(np.einsum("nk,nk->n", X[:, row], X[:, row]))[:, None]
+        X[:, :d] = _polar_factors(X[:, :d])
         X[anchor] = 0
         X[anchor, :d, :d] = np.eye(d)
         if problem.has_translations:
@@ -119,11 +121,26 @@ class LocalSolver:
 
     @cached_property
     def _whole(self) -> Factor:
-        return Factor.of_semidefinite(self.problem.M)
+        return Factor.of_semidefinite(self.problem.M, self.problem.graph.dense)
 
     @cached_property
     def _translations(self) -> Factor:
-        return Factor.of_semidefinite(self.problem.graph.laplacian(self.problem.weights[:, -1]))
+        graph = self.problem.graph
+        return Factor.of_semidefinite(graph.laplacian(self.problem.weights[:, -1]), graph.dense)
+
+
+def _polar_factors(Y: Floats) -> Floats:
+    """By Newton and Schulz's iteration. Unlike Gram-Schmidt, it turns a rigid group of nodes as one."""
+    identity, Y = np.eye(Y.shape[1]), Y.copy()
+    Y /= np.sqrt(np.maximum(np.einsum("nik,nik->n", Y, Y) - (len(identity) - 1), 1))[:, None, None]
+    rough = np.arange(len(Y))
+    for _ in range(_POLAR_STEPS):
+        these = Y[rough]
+        excess = these @ np.ascontiguousarray(these.swapaxes(1, 2)) - identity
+        Y[rough] = these - excess @ these / 2
+        if not len(rough := rough[np.einsum("nij,nij->n", excess, excess) > EPSILON]):
+            return Y
+    return np.full_like(Y, np.nan)
 
 
 def _motions(d: int) -> Floats:
@@ -154,9 +171,9 @@ def _factored_hessian(problem: Problem, X: Floats) -> Factor:
     curved = diagonal.copy()
     curved[:, :d, :d] -= problem.multipliers(X, problem.forces(problem.residuals(X)))
     with suppress(np.linalg.LinAlgError):
-        if ((factor := Factor(on_motions(curved))).parts()[1] > 0).all():
+        if ((factor := Factor(on_motions(curved), graph.dense)).parts()[1] > 0).all():
             return factor
-    return Factor.of_semidefinite(on_motions(diagonal))
+    return Factor.of_semidefinite(on_motions(diagonal), graph.dense)
 
 
 def _conjugate_gradients(

@@ -16,6 +16,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from geometry.graphs.factor import fills_in
 from geometry.graphs.tolerances import FLOOR_ERROR, LARGEST_FLOOR_ERROR, RELATIVE_GAP
 from moments.support.arrays import Floats, Ints
 
@@ -38,6 +39,10 @@ class Graph:
     @cached_property
     def degrees(self) -> Ints:
         return np.bincount(np.append(self.tail, self.head))
+
+    @cached_property
+    def dense(self) -> bool:
+        return fills_in(self.laplacian(np.ones(len(self.tail))))
 
     def sum_at_nodes(self, at_tails: Floats, at_heads: Floats) -> Floats:
         """For each node, the sum of the values at the ends of edges that meet it."""

@@ -71,7 +71,7 @@ def prove_convex(problem: Problem, multipliers: Floats) -> Convexity | None:
         lowered = entries - lowering
         S.setdiag(lowered)
         try:
-            factor = Factor(S)
+            factor = Factor(S, problem.graph.dense)
         except np.linalg.LinAlgError:
             return None
         L, D, order = factor.parts()

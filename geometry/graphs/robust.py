@@ -54,7 +54,7 @@ def _reweighted_step(problem: Problem, rotations: Floats, weights: Floats, scale
     pulls = weights[:, None, None] * (misfits - misfits.swapaxes(1, 2)) / 2
     torques = graph.sum_at_nodes(-pulls, pulls)
     torques[graph.anchor] = 0
-    turns = Factor.of_semidefinite(graph.laplacian(weights)).solve(torques)
+    turns = Factor.of_semidefinite(graph.laplacian(weights), graph.dense).solve(torques)
     return nearest_rotation(rotations + rotations @ turns)
 
 

@@ -202,7 +202,7 @@ def test_any_small_noise_is_certified_below_the_exact_cost_of_exact_rotations(no
 def test_the_factors_meet_the_error_bound_that_the_proof_charges(density):
     part = sparse.random_array((200, 200), density=density, rng=0)
     matrix = sparse.csr_array(part @ part.T + 1e-6 * sparse.eye_array(200))
-    L, D, order = Factor(matrix).parts()
+    L, D, order = Factor(matrix, density > 0.1).parts()
     wide = L.toarray().astype(np.longdouble)
     error = np.abs(wide * D @ wide.T - matrix.toarray()[order][:, order]).sum(axis=1)
     assert (error <= proof._factoring_error(L, D, np.ones(200))).all()
@@ -258,6 +258,12 @@ def test_a_simulated_walk_is_solved_wherever_its_fixed_pose_is(dimension):
     assert solved.cost < solved.initial_cost == pytest.approx(pose_cost(graph, true))
     assert np.allclose(solved.poses[77], true[77])
     assert np.abs(solved.poses - true).max() < 2
+
+
+def test_weights_of_very_different_sizes_are_certified():
+    graph, _ = simulate.pose_graph(1000)
+    factors = 10 ** np.random.default_rng(0).uniform(-1, 8, (len(graph.pairs), 1, 1))
+    assert solve_pose_graph(replace(graph, information=factors * graph.information)).certified
 
 
 def test_false_loop_closures_leave_a_gap():
