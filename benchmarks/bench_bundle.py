@@ -1,7 +1,7 @@
 """Bundle adjustment.
 
-Every run is at default settings, and times leave out reading the files. pycolmap runs Ceres on all cores,
-and our kernels on one. Its default settings go on long after the cost has settled, so it is also timed with
+Every run is at default settings, and times leave out reading the files. Both we and pycolmap use every core.
+Its default settings go on long after the cost has settled, so it is also timed with
 the fewest iterations that bring it within 0.01% of our cost (32 at most). SciPy has the settings of its own
 bundle adjustment recipe: `trf`, sparse finite differences, `x_scale="jac"` and `ftol=1e-4`. Each scene of
 1,000 cameras has its own process, whose peak memory includes the simulation; the noise predicts its cost.

@@ -1,8 +1,6 @@
-"""Files and commands
+"""Reading files
 
-Readers are timed beside the library that a user would otherwise call, on the same file. Our table reader
-also detects the dialect and checks every cell, and our COLMAP reader runs pycolmap's and then copies the
-model into arrays, so both must be the slower. Commands are timed from outside, as a whole process.
+Our readers also detect the dialect and check every cell, and that for COLMAP runs pycolmap's first.
 """
 
 import bz2
@@ -16,13 +14,13 @@ import numpy as np
 import pycolmap
 
 import geometry
-from benchmarks.harness import SHARED, Row, best_times, duration, timing_row
+from benchmarks.harness import SHARED, Row, best_times, duration, timing_row, unpublished
 
 
 def rows() -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as scratch:
         yield from _readers(Path(scratch))
-        yield from _commands(Path(scratch))
+        yield from unpublished(_commands(Path(scratch)))
 
 
 def _readers(folder: Path) -> Iterator[Row]:

@@ -21,7 +21,7 @@ import poselib
 
 import geometry
 from benchmarks import view_pairs
-from benchmarks.harness import ROOT, SHARED, Row, best_times, duration, timing_row
+from benchmarks.harness import ROOT, SHARED, Row, best_times, duration, timing_row, unpublished
 
 OPENCV = "OpenCV FM_8POINT"
 
@@ -36,19 +36,13 @@ def opencv_on(pairs: list) -> list:
 
 
 def speed_rows() -> Iterator[Row]:
-    pairs = [simulated(300, seed) for seed in range(1000)]
-    ours, peer = best_times(partial(geometry.estimate_fundamental, *pairs[0]), partial(opencv_on, pairs[:1]))
-    yield timing_row("one certified F, 300 matches", ours, OPENCV, peer, 25)
-    ours, peer = best_times(partial(geometry.estimate_fundamentals, pairs), partial(opencv_on, pairs))
-    yield timing_row("1,000 such pairs in a batch, per pair", ours / 1000, OPENCV, peer / 1000, 3)
     smaller, larger = simulated(100_000), simulated(1_000_000)
     calls = [partial(geometry.estimate_fundamental, *pair) for pair in (smaller, larger)]
     tenth, ours, peer = best_times(*calls, partial(opencv_on, [larger]), rounds=3)
     yield timing_row("one certified F, a million matches", ours, OPENCV, peer)
     growth = ours / tenth
-    yield Row(
-        "its time over that of 100,000 matches", f"{growth:.3g}×", target="linear: ≤ 15×", met=growth <= 15
-    )
+    what = "its time over that of 100,000 matches"
+    yield Row(what, f"{growth:.3g}×", target="linear: ≤ 15×", met=growth <= 15, published=False)
 
 
 def ncpol2sdpa_value(x1: np.ndarray, x2: np.ndarray) -> float:
@@ -141,7 +135,7 @@ def rows() -> Iterator[Row]:
     yield from relaxation_rows()
     oxford = list(view_pairs.oxford_pairs(SHARED).values())
     yield from certificate_rows("Oxford pairs", oxford)
-    yield subdivision_row(oxford)
+    yield from unpublished([subdivision_row(oxford)])
     yield from certificate_rows("AdelaideRMF structures", view_pairs.adelaide_structures(SHARED))
     yield from certificate_rows("pairs of 8 matches, 3 px noise", [simulated(8, k, 3.0) for k in range(300)])
     yield from inlier_rows()

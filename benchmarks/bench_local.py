@@ -15,7 +15,7 @@ from scipy.optimize._trustregion_exact import IterativeSubproblem
 
 import moments
 from benchmarks import nist
-from benchmarks.harness import SHARED, Row, best_times, duration, timing_row
+from benchmarks.harness import SHARED, Row, best_times, duration, timing_row, unpublished
 from benchmarks.subproblems import KINDS, optimum_by_eigenvalues, random_subproblem
 
 SIZE = 500
@@ -102,6 +102,5 @@ def rows():
     convex = [(A + 70 * np.eye(SIZE), b, 100.0) for A, b, _ in problems["easy"][:3]]
     yield against_scipy("convex with its minimum inside the ball, where SciPy factors once", convex)
     yield accuracy([problem for group in problems.values() for problem in group])
-    for kind, group in problems.items():
-        yield methods_compared(kind, group)
+    yield from unpublished(methods_compared(kind, group) for kind, group in problems.items())
     yield from nist_digits()

@@ -1,14 +1,9 @@
-"""Triangulation, homography, resection and known rotations.
+"""Triangulation and known rotations.
 
-The peer for triangulation is a Python loop over `pycolmap.triangulate_multi_view_point`, which is linear and
-proves nothing; its arguments are built beforehand, while our time is that of the whole call. The L∞ methods
-are compared on random instances with 1 px of noise, as in Tables 2 and 3 of Olsson, Eriksson and Kahl, but to
-a relative gap of 1e-6. `bisection` and `socp` call Clarabel, and most of their time on small problems goes
-into posing the programs, so the time inside Clarabel is given too. Memory is the peak of a fresh process,
-with its data and libraries.
+The peer for triangulation is a Python loop over `pycolmap.triangulate_multi_view_point`, which proves nothing.
+Memory is the peak of a fresh process.
 """
 
-import itertools
 import multiprocessing
 import os
 import re
@@ -23,13 +18,12 @@ from pathlib import Path
 from unittest import mock
 
 import clarabel
-import cv2
 import numpy as np
-import pycolmap
 
 import geometry
-from benchmarks.harness import ROOT, SHARED, Row, best_times, duration, timing_row
-from geometry.core.cameras import homogeneous, project
+from benchmarks.bench_speed import colmap_triangulation
+from benchmarks.harness import ROOT, SHARED, Row, best_times, duration, timing_row, unpublished
+from geometry.core.cameras import project
 
 DATA = SHARED / "data"
 
@@ -51,27 +45,11 @@ def triangulation_rows() -> Iterator[Row]:
         ours = f"{found.cost.sum():.7f}, {found.certified.sum()} of {len(found.cost)} certified"
         met = abs(found.cost.sum() - total) <= 1e-6 and found.certified.all()
         yield Row(f"L2 cost, {name}", ours, f"published: {total}", "", "within 1e-6, all certified", met)
-    for name, targets in (("dinosaur", (1, 4)), ("water tower", (None, None))):
-        cameras, tracks = load(name)
-        order, starts = tracks.by_point()
-        each = [order[first:last] for first, last in itertools.pairwise(starts)]
-        arguments = [(list(cameras[tracks.view[seen]]), homogeneous(tracks.xy[seen])) for seen in each]
-        peer, *ours = best_times(
-            lambda arguments=arguments: list(
-                itertools.starmap(pycolmap.triangulate_multi_view_point, arguments)
-            ),
-            *(partial(geometry.triangulate, cameras, tracks, norm=norm) for norm in ("l2", "linf")),
-        )
-        for norm, seconds, target in zip(("L2", "L∞"), ours, targets, strict=True):
-            yield timing_row(f"certified {norm} triangulation, {name}", seconds, "pycolmap", peer, target)
-
-
-def homography_rows() -> Iterator[Row]:
-    x1, x2 = (np.loadtxt(DATA / "zhang" / name).reshape(-1, 2) for name in ("Model.txt", "data1.txt"))
-    ours, peer = best_times(
-        partial(geometry.estimate_homography, x1, x2), partial(cv2.findHomography, x1, x2)
-    )
-    yield timing_row("certified L2 homography, Zhang's 256 points", ours, "OpenCV, no proof", peer)
+    cameras, tracks = load("water tower")
+    calls = (partial(geometry.triangulate, cameras, tracks, norm=norm) for norm in ("l2", "linf"))
+    peer, *ours = best_times(colmap_triangulation(cameras, tracks), *calls)
+    for norm, seconds in zip(("L2", "L∞"), ours, strict=True):
+        yield timing_row(f"certified {norm} triangulation, water tower", seconds, "pycolmap", peer)
 
 
 def solver_seconds(call: Callable[[], object]) -> float:
@@ -83,7 +61,7 @@ def solver_seconds(call: Callable[[], object]) -> float:
 
 
 def method_rows() -> Iterator[Row]:
-    """Olsson's Table 2."""
+    """Table 2 of Olsson, Eriksson and Kahl. Most of the time of `bisection` goes into posing Clarabel's programs."""
     for views in (5, 10, 20, 30):
         scene = geometry.simulate.scene(views, 100, model="PINHOLE", noise=1.0)
         solve = partial(geometry.triangulate, scene.cameras, scene.tracks, norm="linf")
@@ -189,9 +167,8 @@ def first_call_rows() -> Iterator[Row]:
 
 def rows() -> Iterator[Row]:
     yield from triangulation_rows()
-    yield from homography_rows()
-    yield from method_rows()
-    yield from newton_step_rows()
+    yield from unpublished(method_rows())
+    yield from unpublished(newton_step_rows())
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as fresh:
         yield from fresh.map(million_tracks_row, ("l2", "linf"))
         yield from fresh.map(known_rotations_row, ("dinosaur", "water tower"))

@@ -49,16 +49,17 @@ def fundamental_rows() -> Iterator[Row]:
     yield from batch_rows("1,000 of them", partial(geometry.estimate_fundamentals, pairs), name, opencv, 1)
 
 
-def triangulation_rows() -> Iterator[Row]:
-    scene = geometry.read_scene(DATA / "vgg/dinosaur")
-    cameras, tracks = scene.cameras, scene.tracks
+def colmap_triangulation(cameras: np.ndarray, tracks: geometry.Tracks) -> Callable[[], list]:
     order, starts = tracks.by_point()
     each = [order[first:last] for first, last in itertools.pairwise(starts)]
     arguments = [(list(cameras[tracks.view[seen]]), homogeneous(tracks.xy[seen])) for seen in each]
+    return lambda: list(itertools.starmap(pycolmap.triangulate_multi_view_point, arguments))
 
-    def colmap() -> list:
-        return list(itertools.starmap(pycolmap.triangulate_multi_view_point, arguments))
 
+def triangulation_rows() -> Iterator[Row]:
+    scene = geometry.read_scene(DATA / "vgg/dinosaur")
+    cameras, tracks = scene.cameras, scene.tracks
+    colmap = colmap_triangulation(cameras, tracks)
     for norm, name, target in (("l2", "L2", 0.4), ("linf", "L∞", 1)):
         ours = partial(geometry.triangulate, cameras, tracks, norm=norm)
         yield from batch_rows(f"{name} triangulation of the dinosaur", ours, "pycolmap", colmap, target)
@@ -91,15 +92,12 @@ def first_run_rows() -> Iterator[Row]:
         command = [sys.executable, *arguments]
         subprocess.run(command, cwd=ROOT, env=os.environ | environment, check=True, capture_output=True)
 
-    later = partial(python, "-m", "geometry.cli", "fundamental", "examples/motorcycle.csv")
-
     def first() -> None:
         with tempfile.TemporaryDirectory() as cache:
-            later(NUMBA_CACHE_DIR=cache)
+            python("-m", "geometry.cli", "fundamental", "examples/motorcycle.csv", NUMBA_CACHE_DIR=cache)
 
-    cold, warm, peer = best_times(first, later, partial(python, "-c", "import cvxpy"), rounds=3)
-    yield timing_row("the README's first command, which compiles", cold, "importing CVXPY", peer, 6)
-    yield timing_row("the same command again", warm, "importing CVXPY", peer)
+    cold, peer = best_times(first, partial(python, "-c", "import cvxpy"), rounds=3)
+    yield timing_row("the README's first command, with an empty cache", cold, "importing CVXPY", peer, 6)
 
 
 def rows() -> Iterator[Row]:

@@ -11,7 +11,7 @@ import warnings
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import compress
 
@@ -47,6 +47,7 @@ class Table:
     word_of_cell: np.ndarray | None  # indices into `words`
     text: tuple[str, ...]  # the rows as typed, a block of lines in each
     indexed: bool = False  # the first column is known to be pandas's index
+    guessed_encoding: str = ""
 
     @property
     def width(self) -> int:
@@ -98,6 +99,11 @@ class Table:
                 raise self._not_a_number(int((places == place).argmax()), column)
         if are_numbers and not self.preamble and (self.values[:, column] % 1 > 0).any():
             self.whole_numbers(column)  # with no header, fractions are more likely a column out of place
+        if self.guessed_encoding and (doubtful := [cell for cell in cells if not cell.isascii()]):
+            guess = f"reading {doubtful[0]!r:.40} as {self.guessed_encoding}"
+            warnings.warn(
+                f"{self.path}: {guess}: if that name is wrong, save the file as UTF-8", stacklevel=2
+            )
         return np.array(list(map(unquoted, cells)), dtype=object)[places]
 
     def cells(self, column: int) -> list[str]:
@@ -126,7 +132,8 @@ def read_table(path: PathLike, *, sections: bool = False) -> Table:
 
     With `sections`, a title may come again further down with another number: Camera 1, Camera 2.
     """
-    blocks = _numbered_blocks(path)
+    guesses: list[str] = []
+    blocks = _numbered_blocks(path, guesses)
     start = _first_lines(blocks)
     sample = _sample(start)
     check_limit(max(map(_most_cells, sample.values()), default=0), MOST_COLUMNS, path, "columns")
@@ -147,7 +154,7 @@ def read_table(path: PathLike, *, sections: bool = False) -> Table:
             _check_length(path, reader.width)
         reader.add(first, lines)
     _check_count(path, preamble, reader.rows)
-    table = reader.table(preamble)
+    table = replace(reader.table(preamble), guessed_encoding="".join(guesses))
     _check_last_row(table)
     return table
 
@@ -183,9 +190,9 @@ def _check_count(path: PathLike, preamble: dict[int, str], rows: int) -> None:
         warnings.warn(f"{path}, line {number}: if {count} counts the rows, there are {rows}", stacklevel=2)
 
 
-def _numbered_blocks(path: PathLike) -> Iterator[tuple[int, list[str]]]:
+def _numbered_blocks(path: PathLike, guesses: list[str]) -> Iterator[tuple[int, list[str]]]:
     first = 1
-    for block in read_blocks(path, LARGEST_TABLE):
+    for block in read_blocks(path, LARGEST_TABLE, guesses):
         lines = block.removesuffix("\n").split("\n")
         yield first, lines
         first += len(lines)

@@ -51,10 +51,10 @@ def read_text(path: PathLike, limit: int) -> str:
     return "".join(read_blocks(path, limit))
 
 
-def read_blocks(path: PathLike, limit: int) -> Iterator[str]:
-    """`read_text` in pieces of about a megabyte, each made of whole lines."""
+def read_blocks(path: PathLike, limit: int, guesses: list[str] | None = None) -> Iterator[str]:
+    """`read_text` in pieces of about a megabyte, each of whole lines. A guessed encoding joins `guesses`."""
     rest = ""
-    for piece in _decoded(_expanded(path, limit), path):
+    for piece in _decoded(_expanded(path, limit), path, [] if guesses is None else guesses):
         if "\0" in piece:
             raise InputError(f"{path} holds binary data, not text: save it as UTF-8 text")
         text = rest + piece
@@ -108,7 +108,7 @@ def _expanded(path: PathLike, limit: int) -> Iterator[bytes]:
             yield block
 
 
-def _decoded(blocks: Iterator[bytes], path: PathLike) -> Iterator[str]:
+def _decoded(blocks: Iterator[bytes], path: PathLike, guesses: list[str]) -> Iterator[str]:
     first = next(blocks, b"")
     for mark, kind in _NOT_TEXT.items():
         if first.startswith(mark):
@@ -122,6 +122,7 @@ def _decoded(blocks: Iterator[bytes], path: PathLike) -> Iterator[str]:
         except UnicodeError:
             if encoding != "utf-8":
                 raise InputError(f"{path} is damaged {encoding.upper()} text: save it as UTF-8") from None
+            guesses.append("Windows-1252")
             decoder = codecs.getincrementaldecoder("cp1252")(errors="replace")
             yield decoder.decode((pending + block).removeprefix(codecs.BOM_UTF8))
 

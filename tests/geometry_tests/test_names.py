@@ -85,6 +85,13 @@ def test_a_gap_among_numbers_is_no_name(tmp_path):
         typed(tmp_path, ["1", "nan", "2"])
 
 
+def test_a_name_in_a_guessed_encoding_is_announced(tmp_path):
+    typed(tmp_path, ["0"])
+    (tmp_path / "observations.csv").write_bytes("point,view,x,y\nугол,0,1.5,2\n".encode("cp1251"))
+    with pytest.warns(UserWarning, match="as Windows-1252"):
+        read_scene(tmp_path)
+
+
 def test_a_format_that_cannot_keep_names_says_so(tmp_path):
     with pytest.raises(InputError, match="cannot hold the name"):
         write_scene(replace(SCENE, view_names=["a", "b\nc", "d"]), tmp_path / "csv", "csv")
