@@ -58,6 +58,9 @@ def finish_writing(folder: Path) -> None:
     new, old = journal / "new", journal / "old"
     if not os.path.isdir(journal) or any(map(os.path.islink, (journal, new, old))):
         return
+    with suppress(FileNotFoundError):  # in a shared folder, another user's journal must not move our files
+        if hasattr(os, "geteuid") and journal.stat().st_uid != os.geteuid():
+            return
     with writing(folder), _locked(folder):
         # Each name in `old` is that of a file to move out. The list goes before any file comes in.
         for file in sorted(old.glob("*"), key=_essential_first):

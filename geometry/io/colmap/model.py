@@ -63,6 +63,9 @@ def read_colmap(folder: Path) -> Scene:
 
 def write_colmap(scene: Scene, folder: Path, *, binary: bool) -> None:
     scene = without_unknowns(with_colmap_lenses(scene), "COLMAP")
+    for name in scene.view_names or ():
+        if re.search(r"\0" if binary else r"[\0\r\n]|^\s*$", name):
+            raise InputError(f"COLMAP cannot hold the name {name!r}: rename the view")
     with _pycolmap("COLMAP cannot hold this scene") as pycolmap:
         model = _build(pycolmap, scene)
         model.update_point_3d_errors()
@@ -187,8 +190,6 @@ def _build(pycolmap: ModuleType, scene: Scene) -> Any:
     keypoints, index = keypoint_lists(scene, kept_keypoints(scene, "colmap"))
     for view in views:
         name = scene.view_names[view] if scene.view_names else f"{view:05d}.jpg"
-        if not name.strip() or re.search(r"[\0\r\n]", name):
-            raise InputError(f"COLMAP cannot hold the name {name!r}: rename the view")
         image = pycolmap.Image(name, keypoints[view], camera_ids[scene.lens_of_view[view]], image_ids[view])
         image.frame_id = frame_of_image[image_ids[view]]
         model.add_image(image)
