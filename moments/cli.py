@@ -1,13 +1,18 @@
 """The `moments` command. The solvers are imported inside the subcommands, so that `--help` is quick."""
 
+import math
+import os
 import re
 import sys
+import time
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from moments.support import deadline
 from moments.support.command import Jobs, Json, Scheduler, finish, make_app, open_executor, print_json, run
 from moments.support.errors import InputError
 
@@ -21,13 +26,23 @@ _POINTS_SHOWN, _COORDINATES_SHOWN = 12, 20
 def _optimizer(sense: str) -> Callable[..., None]:
     def command(
         problem: Annotated[
-            str, typer.Argument(help='An objective such as "x^4 - x y", or a .toml or .json file.')
+            str, typer.Argument(help='An objective such as "x^4 - x y", or a .toml, .json, .lp or .pip file.')
         ],
         constraints: Annotated[
             list[str] | None,
             typer.Option("--constraint", "-c", help='Such as "x^2 + y^2 <= 1". Repeat for more.'),
         ] = None,
         variables: Annotated[str | None, typer.Option(help='The variables in order, such as "x y".')] = None,
+        integers: Annotated[
+            list[str] | None, typer.Option(help='Variables that are whole numbers, such as "x y".')
+        ] = None,
+        bounds: Annotated[
+            list[str] | None, typer.Option(help='Such as "x=0:1, y=-2:". An empty end is open.')
+        ] = None,
+        branch: Annotated[
+            bool | None,
+            typer.Option(help="Whether to branch. By default, where it helps and no order is given."),
+        ] = None,
         order: Annotated[
             int | None, typer.Option(help="Solve the textbook relaxation of this order only.")
         ] = None,
@@ -52,16 +67,24 @@ def _optimizer(sense: str) -> Callable[..., None]:
             "order": order,
             "max_order": max_order,
             "tol": tol,
-            "solver": solver,
+            "branch": branch,
         }
-        options |= {"sparsity": sparsity, "time_limit": time_limit}
-        described, is_list = _described(problem, sense, constraints or [], options)
+        options |= {"solver": solver, "sparsity": sparsity, "time_limit": time_limit}
+        given = {name: value for name, value in options.items() if value is not None}
+        began = time.monotonic()
+        in_file, is_list = _read(problem, time_limit)
+        described = [
+            _joined({"sense": sense, **d, **given}, constraints or [], integers or [], bounds or [])
+            for d in in_file
+        ]
         if certificate is not None:
             _check_destination(certificate, problem, is_list)
         with open_executor(jobs, scheduler) as executor:
-            solutions = (
-                minimize_many(described, executor=executor) if is_list else [solve_described(described[0])]
-            )
+            if is_list:
+                solutions = minimize_many(described, executor=executor)
+            else:
+                with deadline.until(math.inf if time_limit is None else began + time_limit):
+                    solutions = [solve_described(described[0] | {"executor": executor})]
         if as_json:
             print_json(solutions if is_list else solutions[0])
         else:
@@ -91,27 +114,39 @@ def verify(path: Annotated[Path, typer.Argument(help="A saved certificate.")], a
     finish(cause is None)
 
 
-def _described(
-    problem: str, sense: str, constraints: list[str], options: dict[str, Any]
-) -> tuple[list[dict[str, Any]], bool]:
-    """The command line's constraints join a file's, and its options override the file's."""
-    from moments.io.problem_file import SUFFIXES, read_problems
+def _read(problem: str, time_limit: float | None) -> tuple[list[dict[str, Any]], bool]:
+    """Each problem as arguments of `minimize`, and whether a file holds a list of them."""
+    from moments.io.problem_file import file_kind, read_problems
 
-    from_file = problem.lower().endswith(SUFFIXES)
-    described, is_list = (
-        read_problems(problem) if from_file else ([{"objective": problem, "constraints": []}], False)
-    )
-    given = {name: value for name, value in options.items() if value is not None}
-    joined = [
-        {"sense": sense, **d, **given, "constraints": [*d["constraints"], *constraints]} for d in described
-    ]
-    return joined, is_list
+    if not file_kind(problem):
+        return [{"objective": problem, "constraints": []}], False
+    with suppress(deadline.OutOfTimeError), deadline.within(time_limit):
+        return read_problems(problem)
+    return [{"objective": 0, "constraints": []}], False  # `minimize` finds the time gone too, and says so
+
+
+def _joined(
+    described: dict[str, Any], constraints: list[str], integers: list[str], bounds: list[str]
+) -> dict[str, Any]:
+    """The command line's constraints and integers join a file's, and its bounds replace those of the file."""
+    from moments.model.reading import variable_list
+
+    joined = described | {"constraints": [*described["constraints"], *constraints]}
+    if integers:
+        lists = [described.get("integers") or [], *integers]
+        joined["integers"] = [name for names in lists for name in variable_list(names, "integers")]
+    for item in (item for text in bounds for item in re.split(r"[,;](?![^\[(]*[\])])", text) if item.strip()):
+        if not (match := re.fullmatch(r"([^=:]+)=([^=:]*):([^=:]*)", item)):
+            raise InputError(f'--bounds takes items such as "x=0:1" or "y=-2:", not {item.strip()!r:.60}')
+        name, *ends = (part.strip() or None for part in match.groups())
+        joined["bounds"] = joined.get("bounds", {}) | {name: ends}
+    return joined
 
 
 def _check_destination(path: Path, problem: str, is_list: bool) -> None:
     if is_list:
         raise InputError("--certificate saves one certificate, and the file holds a list of problems")
-    if problem.lower().endswith(".json") and path.resolve() == Path(problem).resolve():
+    if os.path.exists(problem) and os.path.exists(path) and path.samefile(problem):
         raise InputError(f"--certificate would overwrite the problem file {path}: choose another name")
     if not path.resolve().parent.is_dir():
         raise InputError(f"--certificate: the folder {path.parent} does not exist")
@@ -131,6 +166,8 @@ def _report(solution: "Solution", sense: str) -> str:
     if solution.status in ("optimal", "feasible", "unknown"):
         proof = f" ({solution.proof}, order {solution.order})" if solution.proof else ""
         lines |= {"bound": f"{solution.bound:.10g}{proof}", "gap": f"{solution.gap:.3g}"}
+    if solution.nodes > 1:
+        lines["nodes"] = f"{solution.nodes:,}"
     for number, point in enumerate(solution.solutions[:_POINTS_SHOWN], 1):
         shown = [f"{name} = {value:.9g}" for name, value in list(point.items())[:_COORDINATES_SHOWN]]
         lines[f"point {number}"] = ", ".join(shown) + (", …" if len(point) > _COORDINATES_SHOWN else "")

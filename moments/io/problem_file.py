@@ -1,22 +1,23 @@
-"""Problems in TOML or JSON files. Expressions in them are text for the parser, and are never evaluated."""
+"""Problems in TOML, JSON, .lp or .pip files. Expressions in them are text for the parser, and are never evaluated."""
 
 import difflib
 import json
+import re
 import tomllib
 import warnings
-from pathlib import Path
 from typing import Any
 
 from moments.algebra.expression import shortened
+from moments.io.lp_file import read_lp
 from moments.model.reading import psd
 from moments.support.errors import InputError
 from moments.support.files import PathLike
 from moments.support.text import MEGABYTE, read_text
 
-SUFFIXES = (".toml", ".json")
+_SUFFIX = re.compile(r"\.(toml|json|lp|pip)(\.(gz|bz2|xz))?$", re.I)
 LARGEST_FILE = 16 * MEGABYTE
-_SETTINGS = ("order", "max_order", "tol", "solver", "sparsity", "time_limit")
-_KEYS = ("objective", "sense", "variables", "constraints", "psd", *_SETTINGS)
+_SETTINGS = ("order", "max_order", "tol", "solver", "sparsity", "time_limit", "branch")
+_KEYS = ("objective", "sense", "variables", "constraints", "psd", "integers", "bounds", "start", *_SETTINGS)
 _REMARKS = {
     "name",
     "title",
@@ -27,8 +28,9 @@ _REMARKS = {
     "published",
     "minimizers",
     "attained",
+    "bounds_by_order",
+    "family",
 }
-_REMARKS |= {"bounds_by_order"}
 _SENSES = {
     "min": "min",
     "minimize": "min",
@@ -39,9 +41,17 @@ _SENSES = {
 }
 
 
+def file_kind(path: PathLike) -> str | None:
+    """Its format, such as "lp", by its name; None if it is not that of a problem file."""
+    return suffix[1].lower() if (suffix := _SUFFIX.search(str(path))) else None
+
+
 def read_problems(path: PathLike) -> tuple[list[dict[str, Any]], bool]:
     """Each problem as arguments of `minimize`, with its "sense"; and whether the file holds a list of them."""
-    document = _parsed(path)
+    text, kind = read_text(path, LARGEST_FILE), file_kind(path)
+    if kind in ("lp", "pip"):
+        return [read_lp(text, path, is_pip=kind == "pip")], False
+    document = _parsed(text, path, is_toml=kind == "toml")
     if isinstance(document, dict) and list(document) == ["problems"]:
         document = document["problems"]
     if not isinstance(document, list):
@@ -51,8 +61,7 @@ def read_problems(path: PathLike) -> tuple[list[dict[str, Any]], bool]:
     return [_arguments(entry, f"{path}, problem {number}") for number, entry in enumerate(document)], True
 
 
-def _parsed(path: PathLike) -> Any:
-    text, is_toml = read_text(path, LARGEST_FILE), Path(path).suffix.lower() == ".toml"
+def _parsed(text: str, path: PathLike, *, is_toml: bool) -> Any:
     try:
         return tomllib.loads(text) if is_toml else json.loads(text, object_pairs_hook=_without_repeats)
     except RecursionError:
@@ -91,6 +100,11 @@ def _arguments(entry: Any, where: str) -> dict[str, Any]:
         raise InputError(f'{where}: constraints must be a list of strings, such as ["x >= 0"]')
     if not isinstance(matrices, list):
         raise InputError(f"{where}: psd must be a list of matrices")
+    if not isinstance(bounds := arguments.get("bounds", {}), dict):
+        raise InputError(f"{where}: bounds must be a table, such as x = [0, 1]")
+    for name, ends in bounds.items():
+        if isinstance(ends, list):  # as text, 0.1 is the same number here as in a constraint
+            bounds[name] = [repr(end) if isinstance(end, float) else end for end in ends]
     return arguments | {"constraints": [*constraints, *map(psd, matrices)]}
 
 

@@ -5,8 +5,9 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from fractions import Fraction
 
-from moments.algebra.expression import Expression
+from moments.algebra.expression import MAX_DEGREE, Expression, Square
 from moments.algebra.rational import Number, RationalPolynomial, Term
 from moments.model.rewriting import Relation, Rewriter
 
@@ -33,9 +34,7 @@ class Terms(Formula):
                     rewriter.variable(name)
             term = tuple(sorted([indices[name] for name in names]))
             terms[term] = terms[term] + value if term in terms else value
-        pure = [(t, v) for t, v in terms.items() if t and t[0] == t[-1] and len(t) % 2 == 0]
-        squares = tuple((value, RationalPolynomial({term[: len(term) // 2]: 1})) for term, value in pure)
-        return Expression(RationalPolynomial(terms), (), squares)
+        return Expression(RationalPolynomial(terms), (), pure_squares(terms))
 
 
 @dataclass(frozen=True)
@@ -66,3 +65,15 @@ def compared(
         holds = sense != "==" and (larger == math.inf or smaller == -math.inf)
         return [] if holds else [Relation(rewriter.number(-1), ">=", 0)]
     return [Relation(rewriter.subtract(larger, smaller), sense.replace("<", ">"), sign)]
+
+
+def pure_squares(terms: dict[Term, Number]) -> tuple[Square, ...]:
+    """The terms that are even powers of one variable."""
+    even = [(t, value) for t, value in terms.items() if t and t[0] == t[-1] and len(t) % 2 == 0 and value]
+    return tuple([(value, RationalPolynomial({term[: len(term) // 2]: 1})) for term, value in even])
+
+
+def meant_exponent(rounded: Number) -> Number:
+    """Python has rounded the exponent of x**(1/3) before anyone sees it."""
+    fraction = Fraction(rounded).limit_denominator(MAX_DEGREE)
+    return fraction if abs(fraction) <= MAX_DEGREE and float(fraction) == float(rounded) else rounded

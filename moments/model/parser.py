@@ -20,9 +20,9 @@ from itertools import pairwise
 
 import sympy
 
-from moments.algebra.expression import MAX_BITS, MAX_CHARACTERS, MAX_NESTING, Expression, Square, shortened
+from moments.algebra.expression import MAX_BITS, MAX_CHARACTERS, MAX_NESTING, Expression, shortened
 from moments.algebra.rational import Number, RationalPolynomial, Term
-from moments.model.formulas import Side, compared
+from moments.model.formulas import Side, compared, pure_squares
 from moments.model.rewriting import FUNCTIONS, OF_NUMBERS, Relation, Rewriter, not_polynomial
 from moments.support.errors import InputError, LimitError
 
@@ -205,7 +205,6 @@ class _Parser:
     def sum(self) -> Expression:
         """Products that are monomials, which may be most of a long sum, skip the general arithmetic."""
         terms: dict[Term, Number] = {}
-        squares: list[Square] = []
         parts, tokens = [], self._tokens
         while True:
             if (monomial := self._monomial()) is None:
@@ -213,14 +212,12 @@ class _Parser:
             else:
                 term, value = monomial
                 terms[term] = terms[term] + value if term in terms else value
-                if term and term[0] == term[-1] and len(term) % 2 == 0:
-                    squares.append((value, RationalPolynomial({term[: len(term) // 2]: 1})))
                 if len(terms) % 4096 == 0:
                     self._rewriter.spend(0)
             if tokens[self._at] not in ("+", "-"):
                 break
         if terms:
-            parts.insert(0, Expression(RationalPolynomial(terms), (), tuple(squares)))
+            parts.insert(0, Expression(RationalPolynomial(terms), (), pure_squares(terms)))
         return self._rewriter.add(parts)
 
     def _monomial(self) -> tuple[Term, Number] | None:

@@ -62,8 +62,8 @@ def read_problem(
     bounds: Any = None,
 ) -> Problem:
     constraints = list(leaves(() if constraints is None else constraints))
-    variables = None if variables is None else _variable_list(variables, "variables")
-    integers = [] if integers is None else _variable_list(integers, "integers")
+    variables = None if variables is None else variable_list(variables, "variables")
+    integers = [] if integers is None else variable_list(integers, "integers")
     found, work = Discoveries(), 0.0
     while True:
         reader = Reader(variables, found)
@@ -85,7 +85,7 @@ class Reader:
     """Reads the parts of one problem, numbering their variables alike."""
 
     def __init__(self, variables: Any = None, found: Discoveries | None = None) -> None:
-        declared = None if variables is None else _variable_list(variables, "variables")
+        declared = None if variables is None else variable_list(variables, "variables")
         names = None if declared is None else [_name(variable) for variable in declared]
         if names is not None and len(set(names)) < len(names):
             raise InputError(f"variables lists a name twice: {shortened(', '.join(names))}")
@@ -255,7 +255,7 @@ class Reader:
             sizes = [self._size(end) for end in (low, high)]
             if sizes[0] > sizes[1] or sizes[0] == math.inf or sizes[1] == -math.inf:
                 raise InputError(f"bounds gives {shortened(key)} the empty range {shortened(pair)}")
-            for variable in [key] if isinstance(key, str) else _variable_list(key, "bounds"):
+            for variable in [key] if isinstance(key, str) else variable_list(key, "bounds"):
                 x = Expression(RationalPolynomial.variable(self._real_index(variable, "bounds")))
                 for relation in (*compared(rewriter, x, ">=", low), *compared(rewriter, x, "<=", high)):
                     yield Row(relation.difference.polynomial)
@@ -332,7 +332,7 @@ def _name(variable: Any) -> str:
     return variable.name if type(variable) is sympy.Symbol else str(variable)
 
 
-def _variable_list(variables: Any, argument: str) -> list[Any]:
+def variable_list(variables: Any, argument: str) -> list[Any]:
     if isinstance(variables, str):
         names = re.findall(r"(?:[^\s,\[(]|\[[^\]]*\]|\([^)]*\))+", variables)
         return ["".join(name.split()) if "(" in name else name for name in names]

@@ -4,17 +4,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Iterator
-from fractions import Fraction
 from typing import Any
 
 import numpy as np
 import sympy
 from sympy.matrices.expressions.matexpr import MatrixElement
 
-from moments.algebra.expression import MAX_DEGREE, MAX_NESTING, Expression, shortened
+from moments.algebra.expression import MAX_NESTING, Expression, shortened
 from moments.algebra.rational import Number, RationalPolynomial, Term
 from moments.model.constants import from_sympy
-from moments.model.formulas import Side, compared
+from moments.model.formulas import Side, compared, meant_exponent, pure_squares
 from moments.model.rewriting import FUNCTIONS, Relation, Rewriter, not_polynomial
 from moments.support.errors import InputError, LimitError
 
@@ -105,9 +104,9 @@ class SymPyReader:
             else:
                 term, value = monomial
                 expanded[term] = expanded[term] + value if term in expanded else value
-        pure = [(t, v) for t, v in expanded.items() if t and t[0] == t[-1] and len(t) % 2 == 0]
-        squares = tuple((value, RationalPolynomial({term[: len(term) // 2]: 1})) for term, value in pure)
-        return self._rewriter.add([Expression(RationalPolynomial(expanded), (), squares), *parts])
+        return self._rewriter.add(
+            [Expression(RationalPolynomial(expanded), (), pure_squares(expanded)), *parts]
+        )
 
     def _monomial(self, node: Any, depth: int) -> tuple[Term, Number] | None:
         indices: list[int] = []
@@ -131,11 +130,8 @@ class SymPyReader:
         return self._rewriter.number(1) if value is None else value
 
     def _exponent(self, node: Any, depth: int) -> Expression:
-        """Python has rounded the exponent of x**(1/3) before SymPy sees it."""
-        if node.is_Float and abs(node) <= MAX_DEGREE:
-            fraction = Fraction(from_sympy(node)).limit_denominator(MAX_DEGREE)
-            if float(fraction) == float(node):
-                return self._rewriter.number(fraction)
+        if node.is_Float:
+            return self._rewriter.number(meant_exponent(from_sympy(node)))
         return self.read(node, depth + 1)
 
     def _other(self, node: Any, depth: int) -> Expression:

@@ -1,3 +1,4 @@
+import gzip
 import json
 import subprocess
 import sys
@@ -7,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from moments.cli import main
+from moments.support import deadline
 
 TOML = 'objective = "x + y"\nconstraints = ["x^2 + y^2 = 2"]\n'
 
@@ -170,3 +172,30 @@ def test_a_dask_cluster_gives_the_serial_results(run, tmp_path):
     serial = strict_json(run("minimize", path, "--json")[1])
     assert [(r["bound"], r["points"]) for r in remote] == [(r["bound"], r["points"]) for r in serial]
     assert [r["value"] for r in remote] == pytest.approx([-(k**2) / 8 for k in range(1, 5)])
+
+
+def test_integers_and_bounds_in_a_file_and_on_the_command_line(run, tmp_path):
+    path = tmp_path / "problem.toml"
+    path.write_text(
+        'objective = "-x - y"\nmax_order = 1\nintegers = ["x"]\n[bounds]\nx = [0, 2.5]\ny = [-inf, 0.1]\n'
+    )
+    assert strict_json(run("minimize", path, "--json")[1])["solutions"] == [{"x": 2, "y": 0.1}]
+    changed = run("minimize", path, "--json", "--integers", "y", "--bounds", "y=:7/2, x=-3:-0.5", "--branch")
+    assert strict_json(changed[1])["solutions"] == [{"x": -1, "y": 3}]
+    status, _, err = run("minimize", path, "--bounds", "x<3")
+    assert (status, "x=0:1" in err) == (2, True)
+
+
+def test_an_lp_file_gives_its_own_sense(run, tmp_path):
+    path = tmp_path / "model.lp.gz"
+    path.write_bytes(gzip.compress(b"Maximize\n [ 2 x(1) * y ] / 2\nSubject To\n x(1) + y <= 4\nEnd\n"))
+    status, out, _ = run("minimize", path, "-c", "x(1) <= 1")
+    assert (status, "maximum     3\n" in out) == (0, True)
+    assert run("minimize", path, "--certificate", path)[0] == 2
+
+
+def test_the_time_limit_covers_reading_a_file(run, tmp_path, monkeypatch):
+    (tmp_path / "model.lp").write_text("min\n x\nend")
+    monkeypatch.setitem(deadline.check.__kwdefaults__, "grace", 0)
+    status, out, _ = run("minimize", tmp_path / "model.lp", "--time-limit", 1e-9)
+    assert (status, "being read" in out) == (1, True)
