@@ -1,6 +1,6 @@
-"""The fundamental matrix of least algebraic error:  min Σ(q2ᵀ F q1)²  on  ‖F‖ = 1, det F = 0.
+"""The fundamental matrix of least algebraic error, or of least Sampson error, on  ‖F‖ = 1, det F = 0.
 
-This is problem (4) of Bugarin et al. (2015), in Hartley's normalised coordinates q.
+The first, Σ(q2ᵀ F q1)² in Hartley's normalised coordinates q, is problem (4) of Bugarin et al. (2015).
 """
 
 from collections.abc import Iterable, Iterator
@@ -21,6 +21,7 @@ from geometry.epipolar.results import Answer, Degeneracy, Fundamental, Proof
 from moments.support.arrays import Bools, Floats
 from moments.support.parallel import map_on_cores
 
+COSTS = ("algebraic", "sampson")
 _LEAST_MATCHES = 7
 # A chunk ends at this many pairs or matches: a few milliseconds of work, on data that stays in the cache.
 _CHUNK_PAIRS = 64
@@ -37,26 +38,42 @@ class _Selection(NamedTuple):
 
 
 def estimate_fundamental(
-    x1: ArrayLike, x2: ArrayLike, *, method: str = "auto", threshold: float | None = None
+    x1: ArrayLike,
+    x2: ArrayLike,
+    *,
+    cost: str = "algebraic",
+    method: str = "auto",
+    threshold: float | None = None,
 ) -> Fundamental:
-    """The rank-2 matrix of least algebraic error, with a proof that none is better.
+    """The rank-2 matrix of least error, with a proof that none is better.
 
     Args:
         x1, x2: Seven or more matched pixels, (N, 2), in OpenCV's order: x2ᵀ F x1 = 0.
-        method: "auto" tries Newton's method and a closed-form proof before the semidefinite relaxation.
-            "moments" goes straight to the relaxation. "eight_point" is the classical estimate, not optimal.
+        cost: "algebraic", or "sampson" for the sum of squared Sampson distances in pixels.
+        method: For the algebraic cost. "auto" tries Newton's method and a closed-form proof before the
+            semidefinite relaxation. "moments" goes straight to that. "eight_point" is not optimal.
         threshold: If the matches hold outliers, the Sampson distance in pixels within which RANSAC keeps a
             match. The estimate and its proof then cover `inliers` only. It needs the `robust` extra.
+
+    Returns:
+        `F`, its `cost`, a `bound` below which no matrix lies, and whether it is `certified`.
+
+    Example:
+        >>> import geometry
+        >>> pair = geometry.simulate.two_views(100, noise=0.5)
+        >>> geometry.estimate_fundamental(pair.x1, pair.x2, cost="sampson").certified
+        True
     """
-    _check_options(method, threshold)
+    _check_options(cost, method, threshold)
     matches = shaped_matches(x1, x2)
-    quick = quick_estimates([matches])[0] if method == "auto" and threshold is None else None
-    return quick or _estimate([_select(matches, threshold)], method)[0]
+    quick = _quick([matches], cost, method, threshold)[0]
+    return quick or _estimate([_select(matches, threshold)], cost, method)[0]
 
 
 def estimate_fundamentals(
     pairs: Iterable[tuple[ArrayLike, ArrayLike]],
     *,
+    cost: str = "algebraic",
     method: str = "auto",
     threshold: float | None = None,
     executor: Executor | None = None,
@@ -67,14 +84,20 @@ def estimate_fundamentals(
     its result has a NaN matrix, the degeneracy "unusable" and the reason in `message`. A wrong shape raises.
     Chunks of pairs go to `executor`, which may be any `concurrent.futures.Executor`.
     """
-    _check_options(method, threshold)
+    _check_options(cost, method, threshold)
     slow = method == "moments" or threshold is not None
     chunks = _chunks(pairs, _SLOW_CHUNK_PAIRS if slow else _CHUNK_PAIRS)
-    work = partial(_estimate_chunk, method=method, threshold=threshold)
+    work = partial(_estimate_chunk, cost=cost, method=method, threshold=threshold)
     return [result for results in map_on_cores(work, chunks, executor) for result in results]
 
 
-def _check_options(method: str, threshold: float | None) -> None:
+def _check_options(cost: str, method: str, threshold: float | None) -> None:
+    if cost not in COSTS:
+        raise InputError(f"cost must be 'algebraic' or 'sampson', not {cost!r}")
+    if cost == "sampson" and method != "auto":
+        raise InputError(
+            f"method={method!r} is for the algebraic cost: with cost='sampson', leave it at 'auto'"
+        )
     if method not in METHODS:
         raise InputError(f"method must be one of {', '.join(map(repr, METHODS))}, not {method!r}")
     if threshold is not None:
@@ -100,21 +123,30 @@ def _chunks(pairs: Iterable[tuple[ArrayLike, ArrayLike]], most_pairs: int) -> It
         yield chunk
 
 
-def _estimate_chunk(chunk: list[Matches], method: str, threshold: float | None) -> list[Fundamental]:
-    quick = quick_estimates(chunk) if method == "auto" and threshold is None else [None] * len(chunk)
+def _estimate_chunk(
+    chunk: list[Matches], cost: str, method: str, threshold: float | None
+) -> list[Fundamental]:
+    quick = _quick(chunk, cost, method, threshold)
     left = [matches for matches, result in zip(chunk, quick, strict=True) if result is None]
-    others = iter(_estimate_with_care(left, method, threshold))
+    others = iter(_estimate_with_care(left, cost, method, threshold))
     return [result or next(others) for result in quick]
 
 
-def _estimate_with_care(chunk: list[Matches], method: str, threshold: float | None) -> list[Fundamental]:
+def _quick(chunk: list[Matches], cost: str, method: str, threshold: float | None) -> list[Fundamental | None]:
+    is_plain = (cost, method, threshold) == ("algebraic", "auto", None)
+    return quick_estimates(chunk) if is_plain else [None] * len(chunk)
+
+
+def _estimate_with_care(
+    chunk: list[Matches], cost: str, method: str, threshold: float | None
+) -> list[Fundamental]:
     selections, failures = [], {}
     for position, matches in enumerate(chunk):
         try:
             selections.append(_select(matches, threshold))
         except InputError as error:
             failures[position] = _unusable(len(matches[0]), str(error))
-    results = _estimate(selections, method) if selections else []
+    results = _estimate(selections, cost, method) if selections else []
     for position, failure in failures.items():
         results.insert(position, failure)
     return results
@@ -128,11 +160,20 @@ def _select(matches: Matches, threshold: float | None) -> _Selection:
     return _Selection((x1[inliers], x2[inliers]), inliers)
 
 
-def _estimate(selections: list[_Selection], method: str) -> list[Fundamental]:
+def _estimate(selections: list[_Selection], cost: str, method: str) -> list[Fundamental]:
     pairs = NormalisedPairs.of([selection.matches for selection in selections])
-    answers, eight_point_costs = solve_pairs(pairs, method)
+    if cost == "sampson":
+        from geometry.epipolar.sampson_search import minimise_pairs
+
+        answers, eight_point_costs = minimise_pairs(pairs)
+    else:
+        answers, eight_point_costs = solve_pairs(pairs, method)
     best = np.array([answer.solutions[0] for answer in answers]).reshape(-1, 3, 3)
-    matrices, pixel_errors = pairs.in_pixels(best), pairs.pixel_errors(best).tolist()
+    matrices = pairs.in_pixels(best)
+    if cost == "sampson":
+        pixel_errors = [(a.cost / len(s.matches[0])) ** 0.5 for a, s in zip(answers, selections, strict=True)]
+    else:
+        pixel_errors = pairs.pixel_errors(best).tolist()
     results = []
     for pair, (answer, selection) in enumerate(zip(answers, selections, strict=True)):
         solutions = matrices[pair : pair + 1]

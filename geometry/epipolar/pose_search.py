@@ -13,7 +13,7 @@ from geometry.core.noise import Noise
 from geometry.epipolar import pose_starts
 from geometry.epipolar.poses import QUARTER_TURN
 from geometry.epipolar.results import Degeneracy
-from geometry.epipolar.sampson import Matches, descend
+from geometry.epipolar.sampson import Matches, Minimum, descend
 from moments.support.arrays import Bools, Floats
 
 # The many starts descend on this many matches, and only the distinct minima on all.
@@ -100,7 +100,7 @@ class Poses(NamedTuple):
 
 class Search(NamedTuple):
     poses: Poses  # the best, and then its rivals
-    cheapest: Floats  # the essential matrix of least cost, wherever its points lie
+    cheapest: Minimum  # the essential matrix of least cost, wherever its points lie
     noise: Noise
     degeneracy: Degeneracy | None
 
@@ -140,7 +140,12 @@ def search(views: Views, known: Floats | None = None) -> Search:
         rivals |= of_plane
     elif degeneracy is None and (rivals.sum() > 1 or _is_loose(views.matches, E[best], noise)):
         degeneracy = Degeneracy.AMBIGUOUS
-    return Search(poses.take(order[rivals[order]]), E[0], noise, degeneracy)
+    return Search(
+        poses.take(order[rivals[order]]),
+        descend(views.matches, E[0], essential=True).best(),
+        noise,
+        degeneracy,
+    )
 
 
 def _distinct(matrices: Floats, costs: Floats, marked: Bools) -> tuple[Floats, Floats, Bools]:

@@ -39,7 +39,7 @@ def refine_fundamental(
         raise InputError(f"cost must be 'sampson' or 'epipolar', not {cost!r}")
     pair = NormalisedPairs.of([as_matches(x1, x2, minimum=7)])
     matches = Matches.of(pair.q1, pair.q2, pair.T1[0], pair.T2[0])
-    matrices, run = descend(matches, pair.from_pixels(F), symmetric=cost == "epipolar")
+    matrices, run, _ = descend(matches, pair.from_pixels(F), symmetric=cost == "epipolar")
     initial, final, steps, _ = run.figures[0].tolist()
     sampson = final if cost == "sampson" else float(matches.squared_distances(matrices).sum())
     status = run.status(0)

@@ -14,6 +14,8 @@ from geometry.epipolar.pose_search import Poses, Search, Views, local_minima, se
 from geometry.epipolar.poses import essential_of
 from geometry.epipolar.results import Answer, Degeneracy, Proof, RelativePose, RivalPose, sentences
 from geometry.epipolar.sampson import descend
+from geometry.epipolar.sampson_search import prove
+from geometry.epipolar.tolerances import RELATIVE_GAP, allowed_pixel_gap
 from moments.support.arrays import Bools, Floats
 
 LEAST_MATCHES = 5
@@ -47,8 +49,8 @@ def estimate_relative_pose(
         >>> scene = geometry.simulate.scene(model="OPENCV")
         >>> pixels = scene.tracks.to_dense()
         >>> pose = geometry.estimate_relative_pose(pixels[:, 0], pixels[:, 1], scene.lenses[0])
-        >>> pose.degeneracy, pose.alternatives
-        (None, ())
+        >>> pose.certified, pose.degeneracy, pose.alternatives
+        (True, None, ())
     """
     views, K, usable = calibrated_views(x1, x2, K1, K2, threshold)
     inliers, known = usable.copy(), None
@@ -66,7 +68,9 @@ def estimate_relative_pose(
         inliers=inliers,
         in_front=in_front[0],
         alternatives=tuple(RivalPose(*rival) for rival in rivals),
-        message=sentences(answer.message(chosen.matches.size, len(inliers)), lens_note(K1, K2)),
+        message=sentences(
+            answer.message(chosen.matches.size, len(inliers)), _behind_note(found, answer), lens_note(K1, K2)
+        ),
     )
 
 
@@ -119,8 +123,23 @@ def _consensus(views: Views, threshold: float) -> tuple[Bools, Floats]:
 
 
 def _solve(views: Views, known: Floats | None) -> tuple[Search, Answer]:
+    """The proof is about all essential matrices. It certifies the pose only if that is also the cheapest of them."""
     found = search(views, known)
     exact = pose_degeneracy(*views.matches.points[..., :2])
-    vague = exact in (None, Degeneracy.NEARLY_PLANAR, Degeneracy.PLANAR_OR_ROTATION)
-    degeneracy = found.degeneracy if vague else exact
-    return found, Answer(found.poses.E[:1], float(found.poses.costs[0]), 0.0, Proof.NONE, False, degeneracy)
+    determined = exact in (None, Degeneracy.NEARLY_PLANAR, Degeneracy.PLANAR_OR_ROTATION)
+    exact_fit = found.cheapest.cost <= allowed_pixel_gap(0.0, views.matches.size)
+    thorough = determined and not (exact_fit and found.degeneracy)
+    cheapest, bound = prove(views.matches, found.cheapest, essential=True, thorough=thorough)
+    if cheapest is not found.cheapest:
+        found = search(views, np.vstack([found.poses.E, cheapest.matrix[None]]))
+    cost, degeneracy = float(found.poses.costs[0]), found.degeneracy if determined else exact
+    closes = cost - bound.value <= allowed_pixel_gap(cost, views.matches.size)
+    proof = bound.proof if closes else Proof.NONE
+    unique = closes and bound.unique and degeneracy is None
+    return found, Answer(found.poses.E[:1], cost, min(bound.value, cost), proof, unique, degeneracy)
+
+
+def _behind_note(found: Search, answer: Answer) -> str:
+    if answer.proof is not Proof.NONE or found.cheapest.cost >= answer.cost * (1 - RELATIVE_GAP):
+        return ""
+    return f"A pose that puts points behind a camera costs only {found.cheapest.cost:.6g}, and the bound covers it too."

@@ -134,7 +134,10 @@ class EpipolarEstimate(Result):
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Fundamental(EpipolarEstimate):
-    """`cost` is Σ(q2ᵀ F q1)² over the inliers, in normalised coordinates and with F of unit norm there."""
+    """`cost` is Σ(q2ᵀ F q1)² over the inliers, in normalised coordinates and with F of unit norm there.
+
+    With `cost="sampson"` it is the sum of their squared Sampson distances in pixels, and so is `eight_point_cost`.
+    """
 
     eight_point_cost: float
     solutions: Floats = field(repr=False)

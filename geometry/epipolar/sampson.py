@@ -18,7 +18,7 @@ import numpy as np
 from geometry.epipolar.tolerances import AT_EPIPOLE
 from geometry.ratios.damped import Descents, add_products, descend_each, turn
 from moments.support.arrays import Bools, Floats, Ints
-from moments.support.jit import compiled_with, kernel
+from moments.support.jit import INNER, compiled_with, inner, lean
 
 # Matches that are linearised at a time: their derivatives stay in the first-level cache.
 _BLOCK = 256
@@ -48,6 +48,12 @@ class Matches(NamedTuple):
         points[..., :2] = self.xy.reshape(2, 2, -1).transpose(0, 2, 1)
         return points
 
+    def design(self) -> Floats:
+        """(9, N): a column q2 ⊗ q1 for each match."""
+        q = np.ones((2, 3, self.size))
+        q[:, :2] = self.xy.reshape(2, 2, -1)
+        return (q[1, :, None] * q[0]).reshape(9, -1)
+
     def take(self, which: Ints | Bools) -> "Matches":
         return Matches(np.ascontiguousarray(self.xy[:, which]), self.by_pixel)
 
@@ -70,9 +76,20 @@ class Matches(NamedTuple):
         return AT_EPIPOLE**2 * float(np.vdot(self.by_pixel, self.by_pixel)) / 4
 
 
+class Minimum(NamedTuple):
+    matrix: Floats
+    cost: float
+    gram: Floats
+
+
 class Minima(NamedTuple):
     matrices: Floats  # (k, 3, 3), of norm 1
     run: Descents
+    grams: Floats  # (k, 10, 10): the lower triangle of [J r]ᵀ[J r], with J by the nine entries
+
+    def best(self) -> Minimum:
+        position = self.run.costs.argmin()
+        return Minimum(self.matrices[position], float(self.run.costs[position]), self.grams[position])
 
 
 def descend(matches: Matches, starts: Floats, *, essential: bool = False, symmetric: bool = False) -> Minima:
@@ -82,12 +99,13 @@ def descend(matches: Matches, starts: Floats, *, essential: bool = False, symmet
     x[:, :9], x[:, 9:18] = U.reshape(-1, 9), Vt.transpose(0, 2, 1).reshape(-1, 9)
     x[:, 18::3] = math.sqrt(0.5) if essential else values[:, :2] / np.hypot(values[:, :1], values[:, 1:2])
     run, matrices = Descents.starting_at(x, 5 if essential else 7), np.empty((len(x), 3, 3))
+    grams = np.empty((len(x), 10, 10))
     room = np.empty((10, _BLOCK)), np.empty((10, 10)), np.empty((8, 9))
-    _descend((*matches, matches._floor, symmetric, *room), run, matrices.reshape(-1, 9))
-    return Minima(matrices, run)
+    _descend((*matches, matches._floor, symmetric, *room), run, matrices.reshape(-1, 9), grams)
+    return Minima(matrices, run, grams)
 
 
-@kernel
+@inner
 def _frame(x: Floats, frame: Floats) -> None:
     """The matrix's seven tangents, and then the matrix."""
     a, b, c, d = x[18], x[19], x[20], x[21]
@@ -103,10 +121,10 @@ def _frame(x: Floats, frame: Floats) -> None:
             frame[6, k] = u0 * (c * v1 - d * v0) + u1 * (a * v1 - b * v0)
 
 
-@kernel
+@inner
 def _move(x: Floats, step: Floats, moved: Floats) -> None:
-    turn(x, 0, step[0], step[1], 0.0, moved)
-    turn(x, 9, step[2], step[3], 0.0, moved)
+    for side in range(2):
+        turn(x, 9 * side, step[2 * side], step[2 * side + 1], 0.0, moved)
     a, b, c, d = x[18], x[19], x[20], x[21]
     p, q, r = (step[4], step[5], step[6]) if len(step) == 7 else (step[4], 0.0, 0.0)
     scale = 1 / math.sqrt(1 + p * p + q * q + r * r)
@@ -114,7 +132,7 @@ def _move(x: Floats, step: Floats, moved: Floats) -> None:
     moved[20], moved[21] = scale * (c + p * a + q * d - r * b), scale * (d + p * b - q * c + r * a)
 
 
-@compiled_with(fastmath={"contract", "arcp"})
+@compiled_with(**INNER, fastmath={"contract", "arcp"})
 def _fill(
     xy: Floats, first: int, count: int, T: Floats, floor: float, symmetric: bool, F: Floats, rows: Floats
 ) -> None:
@@ -153,7 +171,7 @@ def _fill(
         rows[6, i], rows[7, i], rows[8, i], rows[9, i] = px, py, weight, error * weight
 
 
-@kernel
+@inner
 def _linearise(data: tuple, x: Floats, normal: Floats) -> None:
     xy, by_pixel, floor, symmetric, rows, gram, frame = data
     _frame(x, frame)
@@ -179,11 +197,14 @@ def _linearise(data: tuple, x: Floats, normal: Floats) -> None:
     normal[n, n] = gram[9, 9]
 
 
-@kernel
-def _descend(data: tuple, run: Descents, matrices: Floats) -> None:
+@lean
+def _descend(data: tuple, run: Descents, matrices: Floats, grams: Floats) -> None:
     descend_each(_linearise, _move, data, run)
-    frame = data[-1]
+    gram, frame = data[-2], data[-1]
     for start in range(len(matrices)):
-        _frame(run.x[start], frame)
+        _linearise(data, run.x[start], run.trial_normal)
         for k in range(9):
             matrices[start, k] = frame[7, k]
+        for j in range(10):
+            for k in range(10):
+                grams[start, j, k] = gram[j, k]

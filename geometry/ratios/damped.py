@@ -16,7 +16,7 @@ import numpy as np
 from geometry.ratios.chart import factor, solve
 from moments.local.status import LocalStatus
 from moments.support.arrays import Floats
-from moments.support.jit import compiled_with
+from moments.support.jit import INNER, compiled_with, inner
 
 _MOST_STEPS = 300
 # The descent stops when a full step promises less than this share of the cost, or is shorter than rounding.
@@ -108,7 +108,7 @@ def descend_each(linearise: Callable[..., None], move: Callable[..., None], data
         figures[1] = cost
 
 
-@compiled_with(fastmath={"reassoc", "contract"})
+@compiled_with(**INNER, fastmath={"reassoc", "contract"})
 def add_products(rows: Floats, count: int, gram: Floats) -> None:
     """Add the products of the first `count` columns of `rows` to the lower triangle of `gram`."""
     for j in range(len(gram)):
@@ -119,7 +119,7 @@ def add_products(rows: Floats, count: int, gram: Floats) -> None:
             gram[j, k] += total
 
 
-@compiled_with()
+@inner
 def turn(x: Floats, first: int, a: float, b: float, c: float, moved: Floats) -> None:
     """Turn the three 3-vectors at `x[first:]` by the rotation vector (a, b, c), to second order (Cayley's map)."""
     scale = 1 / (1 + (a * a + b * b + c * c) / 4)
