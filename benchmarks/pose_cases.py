@@ -101,3 +101,53 @@ def poselib_pose(pair: Pair, threshold: float = 2.0) -> tuple[np.ndarray, np.nda
         pair.x1, pair.x2, camera, camera, {"max_epipolar_error": threshold}
     )
     return pose.R, pose.t
+
+
+class View(NamedTuple):
+    """Points, their undistorted pixels, and the true pose."""
+
+    points: np.ndarray
+    pixels: np.ndarray
+    K: np.ndarray
+    R: np.ndarray
+    t: np.ndarray
+
+    def cost(self, R: np.ndarray, t: np.ndarray) -> float:
+        return float(np.square(pixels_of(self.points @ R.T + t, self.K) - self.pixels).sum())
+
+    def opencv_cost(self) -> float:
+        """After OpenCV's refinement from the true pose."""
+        import cv2
+
+        start = cv2.Rodrigues(self.R)[0], self.t[:, None].copy()
+        turn, t = cv2.solvePnPRefineLM(self.points, self.pixels, self.K, None, *start, (3, 200, 1e-14))
+        return self.cost(cv2.Rodrigues(turn)[0], t[:, 0])
+
+
+def simulated_view(
+    seed: int, count: int, thickness: float = 1.0, distance: float = 6.0, noise: float = 0.5
+) -> View:
+    """A box of points 2 wide and 2·thickness deep, tilted by up to 60°, at any place in the world."""
+    random = np.random.default_rng(seed)
+    points, frame = (
+        random.uniform(-1, 1, (count, 3)) * [1, 1, thickness],
+        Rotation.random(rng=random).as_matrix(),
+    )
+    R, t = (
+        Rotation.from_rotvec(random.uniform(-0.7, 0.7, 3)).as_matrix(),
+        distance * np.append(random.uniform(-0.2, 0.2, 2), 1),
+    )
+    pixels = pixels_of(points @ R.T + t, calibration(800)) + random.normal(0, noise, (count, 2))
+    origin = random.normal(0, 5, 3)
+    return View(points @ frame + origin, pixels, calibration(800), R @ frame, t - R @ frame @ origin)
+
+
+def model_views(scene: geometry.Scene, count: int, trials: int) -> list[View]:
+    """Random subsets of the distinct points of each view in turn."""
+    tracks, random, views = scene.undistorted_tracks(), np.random.default_rng(count), []
+    for view in np.resize(np.flatnonzero(scene.registered), trials):
+        rows = np.flatnonzero(tracks.view == view)
+        rows = random.choice(rows[np.unique(tracks.point[rows], return_index=True)[1]], count, replace=False)
+        R, t = scene.poses[view, :, :3], scene.poses[view, :, 3]
+        views.append(View(scene.points[tracks.point[rows]], tracks.xy[rows], scene.K[view], R, t))
+    return views

@@ -10,6 +10,8 @@ from typing import NamedTuple
 _RISK = 0.01
 # In px². Smaller errors are rounding, or those of pixels printed with five decimals.
 _LEAST_VARIANCE = 1e-10
+# A pose is ambiguous if it can turn this far within the noise.
+LOOSE_ANGLE = math.radians(10)
 
 
 class Noise(NamedTuple):

@@ -24,10 +24,3 @@ def essential_cubics() -> Floats:
     cubics = (2 * product - scaled).reshape(9, 9, 9, 9)
     symmetric = sum(cubics.transpose(0, *order) for order in permutations((1, 2, 3)))
     return np.concatenate([fundamental_cubics(), symmetric])
-
-
-def substituted(cubics: Floats, W: Floats) -> Floats:
-    """The forms in z, where f = W z."""
-    count, size = len(cubics), W.shape[1]
-    inner = W.T @ cubics @ W
-    return (W.T @ inner.reshape(count, 9, -1)).reshape(count, size, size, size)

@@ -4,6 +4,7 @@ The choice is a heuristic. A certificate computed afterwards covers the chosen m
 """
 
 import math
+from collections.abc import Callable
 from numbers import Real
 from types import ModuleType
 from typing import Any
@@ -15,6 +16,7 @@ from moments.support.arrays import Bools, Floats
 from moments.support.errors import require
 
 _SEED = 0
+_RESELECTIONS = 10
 
 
 def as_threshold(threshold: object) -> float:
@@ -37,11 +39,41 @@ def homography_inliers(x1: Floats, x2: Floats, threshold: float) -> Bools:
 
 def essential_inliers(q1: Floats, q2: Floats, focal_length: float, threshold: float) -> Bools:
     """As `fundamental_inliers`, for (N, 2) calibrated coordinates; inliers lie in front of both cameras."""
-    camera = {"model": "SIMPLE_PINHOLE", "width": 0, "height": 0, "params": [focal_length, 0.0, 0.0]}
+    camera = _camera(focal_length)
     _, report = _poselib().estimate_relative_pose(
         q1 * focal_length, q2 * focal_length, camera, camera, _options("max_epipolar_error", threshold)
     )
     return _mask(report, "essential matrix", 5, threshold)
+
+
+def pose_inliers(points: Floats, q: Floats, focal_length: float, threshold: float) -> Bools:
+    """The points that the best pose found projects within `threshold` pixels of their calibrated coordinates."""
+    options = _options("max_reproj_error", threshold)
+    _, report = _poselib().estimate_absolute_pose(q * focal_length, points, _camera(focal_length), options)
+    return _mask(report, "pose", 3, threshold)
+
+
+def reselected(
+    inliers: Bools,
+    models: Floats,
+    squared_errors: Callable[[Floats], Floats],
+    refit: Callable[[Bools, Floats], Floats],
+    threshold: float,
+    least: int,
+) -> tuple[Bools, Floats]:
+    """Take the model of least truncated error, and fit again to its inliers, until they stay the same."""
+    for _ in range(_RESELECTIONS):
+        errors = squared_errors(models)
+        best = np.fmin(errors, threshold**2).sum(axis=1).argmin()
+        models, within = models[best : best + 1], errors[best] <= threshold**2
+        if within.sum() < least or (within == inliers).all():
+            break
+        inliers, models = within, refit(within, models)
+    return inliers, models
+
+
+def _camera(focal_length: float) -> dict[str, Any]:
+    return {"model": "SIMPLE_PINHOLE", "width": 0, "height": 0, "params": [focal_length, 0.0, 0.0]}
 
 
 def _poselib() -> ModuleType:

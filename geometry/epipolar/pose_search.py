@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from geometry.core.noise import Noise
+from geometry.core.noise import LOOSE_ANGLE, Noise
 from geometry.epipolar import pose_starts
 from geometry.epipolar.poses import QUARTER_TURN
 from geometry.epipolar.results import Degeneracy
@@ -26,8 +26,6 @@ _SAME_MINIMUM = 2e-3
 _LEAST_PARALLAX = 2.0
 # A baseline is too short if the parallax is below this many deviations of the noise.
 _SHORT_PARALLAX = 5.0
-# A pose is loose if it can turn this far, in radians, within the noise.
-_LOOSE = np.radians(10)
 
 
 class Views(NamedTuple):
@@ -185,4 +183,4 @@ def _transfer_cost(matches: Matches, H: Floats) -> float:
 def _is_loose(matches: Matches, E: Floats, noise: Noise) -> bool:
     normal = descend(matches, E, essential=True).run.normal[0, :5, :5]
     # A step of the matrix, which has norm 1, turns the pose by about its length.
-    return bool(np.linalg.eigvalsh(normal)[0] * _LOOSE**2 < noise.excess(1))
+    return bool(np.linalg.eigvalsh(normal)[0] * LOOSE_ANGLE**2 < noise.excess(1))

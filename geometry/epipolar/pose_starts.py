@@ -9,7 +9,8 @@ from itertools import combinations_with_replacement, product
 import numpy as np
 
 from geometry.core.rotations import cross_matrix, nearest_rotation
-from geometry.epipolar.constraints import essential_cubics, substituted
+from geometry.epipolar.constraints import essential_cubics
+from geometry.ratios.boxes.bounds import substituted
 from moments.support.arrays import Floats
 
 _SUBSETS = 3

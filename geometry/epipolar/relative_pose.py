@@ -8,19 +8,18 @@ from geometry.core.lenses import Lens, as_pinhole, lens_note, reached_by_rays
 from geometry.core.matches import as_matches
 from geometry.core.rotations import pose_from
 from geometry.epipolar.degeneracy import pose_degeneracy
-from geometry.epipolar.inliers import as_threshold, essential_inliers
+from geometry.epipolar.inliers import as_threshold, essential_inliers, reselected
 from geometry.epipolar.pairs import with_unit_norm
 from geometry.epipolar.pose_search import Poses, Search, Views, local_minima, search
 from geometry.epipolar.poses import essential_of
 from geometry.epipolar.results import Answer, Degeneracy, Proof, RelativePose, RivalPose, sentences
 from geometry.epipolar.sampson import descend
+from geometry.epipolar.sampson_proof import proof_of
 from geometry.epipolar.sampson_search import prove
-from geometry.epipolar.tolerances import RELATIVE_GAP, allowed_pixel_gap
+from geometry.ratios.boxes.tolerances import RELATIVE_GAP, allowed_gap
 from moments.support.arrays import Bools, Floats
 
 LEAST_MATCHES = 5
-# The inliers are chosen again from the refitted pose, until they stay the same or this many times.
-_RESELECTIONS = 6
 
 
 def estimate_relative_pose(
@@ -108,18 +107,18 @@ def _consensus(views: Views, threshold: float) -> tuple[Bools, Floats]:
     RANSAC can settle on a plane's false pose, or in the wrong valley of a long lens. So every minimum of its
     inliers is scored on all the matches.
     """
-    inliers = sampled_inliers(views, threshold)
-    E = local_minima(views.take(inliers))[0]
-    for _ in range(_RESELECTIONS):
+
+    def squared_errors(E: Floats) -> Floats:
         poses = Poses.of(views, E, 2 * threshold**2)
-        errors = poses.errors + poses.charges
-        best = np.minimum(errors, threshold**2).sum(axis=1).argmin()
-        E, within = E[best : best + 1], errors[best] <= threshold**2
-        if within.sum() < LEAST_MATCHES or (within == inliers).all():
-            break
-        inliers = within
-        E = descend(views.matches.take(inliers), E, essential=True).matrices
-    return inliers, E
+        return poses.errors + poses.charges
+
+    def refit(inliers: Bools, E: Floats) -> Floats:
+        return descend(views.matches.take(inliers), E, essential=True).matrices
+
+    inliers = sampled_inliers(views, threshold)
+    return reselected(
+        inliers, local_minima(views.take(inliers))[0], squared_errors, refit, threshold, LEAST_MATCHES
+    )
 
 
 def _solve(views: Views, known: Floats | None) -> tuple[Search, Answer]:
@@ -127,15 +126,14 @@ def _solve(views: Views, known: Floats | None) -> tuple[Search, Answer]:
     found = search(views, known)
     exact = pose_degeneracy(*views.matches.points[..., :2])
     determined = exact in (None, Degeneracy.NEARLY_PLANAR, Degeneracy.PLANAR_OR_ROTATION)
-    exact_fit = found.cheapest.cost <= allowed_pixel_gap(0.0, views.matches.size)
+    exact_fit = found.cheapest.cost <= allowed_gap(0.0, views.matches.size)
     thorough = determined and not (exact_fit and found.degeneracy)
     cheapest, bound = prove(views.matches, found.cheapest, essential=True, thorough=thorough)
     if cheapest is not found.cheapest:
         found = search(views, np.vstack([found.poses.E, cheapest.matrix[None]]))
     cost, degeneracy = float(found.poses.costs[0]), found.degeneracy if determined else exact
-    closes = cost - bound.value <= allowed_pixel_gap(cost, views.matches.size)
-    proof = bound.proof if closes else Proof.NONE
-    unique = closes and bound.unique and degeneracy is None
+    proof = proof_of(cost, bound, views.matches.size)
+    unique = proof is not Proof.NONE and bound.unique and degeneracy is None
     return found, Answer(found.poses.E[:1], cost, min(bound.value, cost), proof, unique, degeneracy)
 
 

@@ -34,6 +34,7 @@ class Degeneracy(StrEnum):
     PURE_ROTATION = "pure_rotation"
     SHORT_BASELINE = "short_baseline"
     AMBIGUOUS = "ambiguous"
+    THREE_POINTS = "three_points"
 
 
 _EXPLANATIONS = {
@@ -64,6 +65,9 @@ _EXPLANATIONS = {
     Degeneracy.SHORT_BASELINE: (
         "The baseline is too short for the noise: the parallax is only a few times the errors, so t and the "
         "depths are unreliable."
+    ),
+    Degeneracy.THREE_POINTS: (
+        "Three points fit up to four poses exactly, of which `alternatives` holds the others: a fourth would choose."
     ),
     Degeneracy.AMBIGUOUS: (
         "Other poses fit to within the noise: those in `alternatives`, or, if there are none, poses 10° from this "

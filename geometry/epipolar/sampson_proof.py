@@ -1,223 +1,112 @@
-"""A lower bound on the Sampson cost of every fundamental, or every essential, matrix: by branch and bound.
-
-Write f = W z, where W's first column is the incumbent and the others are the cost's axes there. Every matrix is a
-multiple of one with z in [−1, 1]⁹ and some zₚ = 1. Each box is shrunk to what may cost no more than the incumbent,
-and cut in two when it stops shrinking. Well-spread matches need no cut: a few passes leave only the incumbent.
-"""
-
-import math
-from typing import NamedTuple
+"""Sampson's cost over fundamental or essential matrices, posed for the branch and bound of `ratios.boxes`."""
 
 import numpy as np
 from scipy.linalg.lapack import dsygv
 
-from geometry.epipolar.constraints import essential_cubics, fundamental_cubics, substituted
-from geometry.epipolar.ellipsoids import Ellipsoid, choose_weights, enclose
+from geometry.epipolar.constraints import essential_cubics, fundamental_cubics
 from geometry.epipolar.results import Proof
 from geometry.epipolar.sampson import Matches, Minimum
-from geometry.epipolar.sampson_bounds import (
-    SIZE,
-    SLIP,
-    SUM_ERROR,
-    Box,
-    Residuals,
-    add_constraints,
-    bound_constraints,
-    bound_cost,
-    fill_residuals,
-)
-from geometry.epipolar.tolerances import SAME_SOLUTION, SLOPE_ERROR, allowed_pixel_gap
-from moments.support.arrays import EPSILON, Floats
-from moments.support.jit import compiled_with, inner, lean
+from geometry.epipolar.tolerances import SAME_SOLUTION
+from geometry.ratios.boxes.bounds import Problem, substituted
+from geometry.ratios.boxes.search import Bound, search
+from geometry.ratios.boxes.tolerances import TERM_ERROR
+from moments.support.arrays import Floats
+from moments.support.jit import lean
 
-# A box is cut when a pass leaves more than this share of its width.
-_STALLED = 0.8
-# The metric in which W is orthonormal measures slopes. A share of the plain norm makes it definite.
+# W is orthonormal in the mean of the denominators. A share of the plain norm makes that definite.
 _RIDGE = 1e-5
-# A node is a row: the box's lowest corner, its highest, and a bound on its cost.
-_HIGH, _BOUND = 9, 18
-
-
-class Bound(NamedTuple):
-    """No feasible matrix costs less than `value`."""
-
-    value: float
-    proof: Proof
-    unique: bool  # every matrix as good as the incumbent lies within SAME_SOLUTION of it
-    suspects: Floats  # (k, 9): the middles of the boxes left open, the weakest first
-    passes: int = 0
 
 
 def bound_sampson(matches: Matches, incumbent: Minimum, passes: int, *, essential: bool = False) -> Bound:
-    """The best bound that so many passes over the matches give."""
-    W, cost = _axes(matches, incumbent), incumbent.cost
-    gap, value, cuts, unique, suspects = (
-        allowed_pixel_gap(cost, matches.size),
-        0.0,
-        0,
-        False,
-        np.empty((0, 9)),
-    )
-    used = 0
-    if W is not None:
-        cubics = substituted(essential_cubics() if essential else fundamental_cubics(), W)
-        room = np.empty((6, 9, matches.size)), np.empty((2, matches.size))
-        residuals = Residuals(*room, cubics, np.sqrt((W * W).sum(axis=0)))
-        fill_residuals(*matches, W, *room)
-        nodes, multipliers = np.empty((passes + 10, 19)), _multipliers(cubics, incumbent.gram[9, :9] @ W)
-        rooms = Box.with_room(len(cubics)), Ellipsoid.with_room(9 + len(cubics))
-        value, left, cuts, unique, used = _search(residuals, multipliers, cost, gap, nodes, *rooms)
-        if left:
-            weakest = nodes[np.argsort(nodes[:left, _BOUND])]
-            suspects = (weakest[:, :_HIGH] + weakest[:, _HIGH:_BOUND]) @ W.T
-    if not cost - value <= gap:
-        return Bound(value, Proof.NONE, False, suspects, used)
-    return Bound(min(value, cost), Proof.SUBDIVISION if cuts else Proof.CLOSED_FORM, unique, suspects, used)
+    """A bound on every singular matrix, or every essential one."""
+    W = _axes(matches, incumbent)
+    if W is None:
+        return Bound()
+    terms, errors = np.empty((5, 9, matches.size)), np.empty((2, matches.size))
+    _fill_terms(*matches, W, terms, errors)
+    cubics = substituted(essential_cubics() if essential else fundamental_cubics(), W)
+    problem = Problem(terms, 1, errors, cubics, False, np.sqrt(np.einsum("ij,ij->j", W, W)))
+    return search(problem, W, incumbent.cost, incumbent.gram[9, :9] @ W, passes, home=SAME_SOLUTION)
+
+
+def proof_of(cost: float, bound: Bound, observations: int) -> Proof:
+    if not bound.closes(cost, observations):
+        return Proof.NONE
+    return Proof.SUBDIVISION if bound.cuts else Proof.CLOSED_FORM
 
 
 def _axes(matches: Matches, incumbent: Minimum) -> Floats | None:
     """W, or None if it cannot be shown to be invertible."""
-    q, f = matches.points, incumbent.matrix.ravel()
-    spreads, slopes = q.transpose(0, 2, 1) @ q, np.zeros((2, 3, 3))
-    slopes[:, :2, :2] = matches.by_pixel @ matches.by_pixel.transpose(0, 2, 1)
-    metric = (
-        spreads[1, :, None, :, None] * slopes[0, :, None] + slopes[1, :, None, :, None] * spreads[0, :, None]
-    )
-    metric = metric.reshape(9, 9)
-    metric.flat[::10] += _RIDGE * metric.trace()
-    pull = metric @ f
-    metric /= pull @ f
-    pull /= pull @ f
-    # The cost is level along f. Lowering it there makes f the first axis, even where it is level along others.
-    curvature = incumbent.gram[:9, :9]
-    _, W, failed = dsygv(curvature - curvature.trace() * pull[:, None] * pull, metric, uplo="L")
+    f, metric, curvature = incumbent.matrix.ravel(), np.zeros((9, 9)), incumbent.gram[:9, :9].copy()
+    _fill_pencil(*matches, f, np.zeros((2, 3, 3)), np.zeros(9), metric, curvature)
+    _, W, failed = dsygv(curvature, metric, uplo="L")
+    W = np.ascontiguousarray(W)
     W[:, 0] = f
     products = W.T @ metric @ W
     products.flat[::10] -= 1.0
-    return np.ascontiguousarray(W) if not failed and np.vdot(products, products) < 0.25 else None
-
-
-def _multipliers(cubics: Floats, half_gradient: Floats) -> Floats:
-    """The μ with which the cost plus Σμₘhₘ is stationary at the incumbent."""
-    normals = 3 * cubics[:, 0, 0]
-    if len(normals) > 1:
-        return np.linalg.lstsq(normals.T, -2 * half_gradient, rcond=1e-9)[0]
-    return -2 * (normals @ half_gradient) / (np.vdot(normals, normals) + 1e-300)
+    return W if not failed and np.vdot(products, products) < 0.25 else None
 
 
 @lean
-def _search(
-    residuals: Residuals,
-    multipliers: Floats,
-    cost: float,
-    gap: float,
-    nodes: Floats,
-    box: Box,
-    ellipsoid: Ellipsoid,
-) -> tuple[float, int, int, bool, int]:
-    """The bound, the count of nodes left open, the cuts made, and whether the incumbent is the only minimiser."""
-    cutoff, least, count, cuts, unique = cost + gap / 16, math.inf, 1, 0, True
-    for j in range(9):
-        nodes[0, j], nodes[0, _HIGH + j], nodes[0, _BOUND] = -1.0, 1.0, 0.0
-    used = 0
-    for _ in range(len(nodes) - 10):
-        used += 1
-        weakest = 0
-        for other in range(count):
-            if nodes[other, _BOUND] < nodes[weakest, _BOUND]:
-                weakest = other
-        node = nodes[weakest]
-        before = _width(node)
-        _shrink(residuals, multipliers, cutoff, node, box, ellipsoid)
-        widest, reach, on_face = 0, 0.0, False
-        for j in range(9):
-            if node[_HIGH + j] - node[j] > node[_HIGH + widest] - node[widest]:
-                widest = j
-            reach += max(-node[j], node[_HIGH + j]) * residuals.norms[j] if j else 0.0
-            on_face |= node[j] == 1.0
-        stalled, at_home = not _width(node) < _STALLED * before, node[0] == 1.0 and reach < SAME_SOLUTION
-        if node[_BOUND] > cutoff or (node[_BOUND] >= cost - gap / 2 and on_face and (at_home or stalled)):
-            unique &= at_home or node[_BOUND] > cutoff
-            least, count = min(least, node[_BOUND]), count - 1
-            _copy(nodes[count], node)
-        elif not on_face:
-            faces = 0
-            for j in range(9):
-                if node[_HIGH + j] == 1.0:
-                    faces += 1
-                    _copy(node, nodes[faces])
-                    nodes[faces, j] = 1.0
-            if stalled or faces <= 1:
-                count = faces
-                _copy(nodes[count], node)
-        elif stalled:
-            _copy(node, nodes[count])
-            node[_HIGH + widest] = nodes[count, widest] = (node[widest] + node[_HIGH + widest]) / 2
-            count, cuts = count + 1, cuts + 1
-        if not count:
-            break
-    for other in range(count):
-        least = min(least, nodes[other, _BOUND])
-    return min(least, cutoff), count, cuts, unique and not count, used
-
-
-@compiled_with(inline="always")
-def _shrink(
-    residuals: Residuals, multipliers: Floats, cutoff: float, node: Floats, box: Box, ellipsoid: Ellipsoid
+def _fill_pencil(
+    xy: Floats, T: Floats, f: Floats, spreads: Floats, pull: Floats, metric: Floats, curvature: Floats
 ) -> None:
-    """Raise the node's bound, and cut from its box what costs more than `cutoff`. An empty box gets inf."""
-    # Seen from the incumbent, the quadratic is exact there.
-    near = node[0] == 1.0
-    for j in range(1, 9):
-        near &= abs(node[j] + node[_HIGH + j]) <= 1.5 * (node[_HIGH + j] - node[j])
-    box.figures[SIZE] = 0.0
+    """The sum of the denominators as a quadratic form that is 1 at f, and the curvature, lowered along f.
+
+    The cost is level along f. Lowering it there makes f the first axis, even where it is level along others too.
+    """
+    for i in range(xy.shape[1]):
+        for side in range(2):
+            x, y = xy[2 * side, i], xy[2 * side + 1, i]
+            spreads[side, 0, 0] += x * x
+            spreads[side, 1, 0] += x * y
+            spreads[side, 1, 1] += y * y
+            spreads[side, 2, 0] += x
+            spreads[side, 2, 1] += y
+            spreads[side, 2, 2] += 1.0
+    trace = total = at_f = 0.0
     for j in range(9):
-        low, high = node[j], node[_HIGH + j]
-        box.origin[j] = origin = 0.0 if near and j else (low + high) / 2
-        box.radii[j] = radius = max(high - origin, origin - low) * (1 + 4 * EPSILON)
-        box.figures[SIZE] += (abs(origin) + radius) * residuals.norms[j]
-        box.slabs[j, j] = 1.0
-        box.slabs[j, 9] = ((origin - low) - (high - origin)) / (2 * radius) if radius else 0.0
-        box.slabs[j, 10] = (high - low) / (2 * radius) + 8 * EPSILON if radius else 1.0
-    bound_cost(residuals, box)
-    bound_constraints(residuals, box)
-    # The cutoff for the residuals as they were computed.
-    level = ((1 + 2 * SLOPE_ERROR) * math.sqrt(cutoff) + box.figures[SLIP]) ** 2
-    for with_multipliers in range(2 if node[0] == 1.0 else 1):
-        if with_multipliers:
-            add_constraints(multipliers, box)
-        error = box.figures[SUM_ERROR]
-        choose_weights(box.cost, box.slabs, level + error, ellipsoid)
-        value = enclose(box.cost, box.slabs, level + error, ellipsoid) - error
-        if not abs(value) + level < math.inf:
-            continue
-        root = (math.sqrt(max(value, 0.0)) - box.figures[SLIP]) / (1 + 2 * SLOPE_ERROR)
-        node[_BOUND] = max(node[_BOUND], max(root, 0.0) ** 2)
+        for k in range(9):
+            (a, b), (c, d) = divmod(j, 3), divmod(k, 3)
+            if b < 2 and d < 2:
+                metric[j, k] += spreads[1, max(a, c), min(a, c)] * (
+                    T[0, b, 0] * T[0, d, 0] + T[0, b, 1] * T[0, d, 1]
+                )
+            if a < 2 and c < 2:
+                metric[j, k] += spreads[0, max(b, d), min(b, d)] * (
+                    T[1, a, 0] * T[1, c, 0] + T[1, a, 1] * T[1, c, 1]
+                )
+            pull[j] += metric[j, k] * f[k]
+        trace, total = trace + metric[j, j], total + curvature[j, j]
+    for j in range(9):
+        metric[j, j] += _RIDGE * trace
+        pull[j] += _RIDGE * trace * f[j]
+        at_f += pull[j] * f[j]
+    for j in range(9):
+        for k in range(9):
+            metric[j, k] /= at_f
+            curvature[j, k] -= total * (pull[j] / at_f) * (pull[k] / at_f)
+
+
+@lean
+def _fill_terms(xy: Floats, T: Floats, W: Floats, terms: Floats, errors: Floats) -> None:
+    """For each column of W as a matrix F, and each match: q2ᵀ F q1, and its gradient by the four pixel coordinates."""
+    scale1 = T[0, 0, 0] ** 2 + T[0, 1, 0] ** 2 + T[0, 0, 1] ** 2 + T[0, 1, 1] ** 2
+    scale2 = T[1, 0, 0] ** 2 + T[1, 1, 0] ** 2 + T[1, 0, 1] ** 2 + T[1, 1, 1] ** 2
+    for i in range(xy.shape[1]):
+        x, y, u, v = xy[0, i], xy[1, i], xy[2, i], xy[3, i]
         for j in range(9):
-            origin, radius = box.origin[j], box.radii[j]
-            if radius:
-                middle = origin + radius * ellipsoid.centre[j]
-                extent = radius * ellipsoid.extents[j]
-                extent += 4 * EPSILON * (abs(origin) + abs(middle) + extent)
-                if middle - extent > node[j]:
-                    node[j] = middle - extent
-                if middle + extent < node[_HIGH + j]:
-                    node[_HIGH + j] = middle + extent
-                if node[j] > node[_HIGH + j]:
-                    node[_BOUND] = math.inf
-        if node[_BOUND] > cutoff:
-            return
-
-
-@inner
-def _width(node: Floats) -> float:
-    total = 0.0
-    for j in range(9):
-        total += node[_HIGH + j] - node[j]
-    return total
-
-
-@inner
-def _copy(source: Floats, target: Floats) -> None:
-    for j in range(len(source)):
-        target[j] = source[j]
+            du, dv = W[0, j] * x + W[1, j] * y + W[2, j], W[3, j] * x + W[4, j] * y + W[5, j]
+            dx, dy = W[0, j] * u + W[3, j] * v + W[6, j], W[1, j] * u + W[4, j] * v + W[7, j]
+            terms[0, j, i] = du * u + dv * v + (W[6, j] * x + W[7, j] * y + W[8, j])
+            terms[1, j, i], terms[2, j, i] = (
+                T[0, 0, 0] * dx + T[0, 1, 0] * dy,
+                T[0, 0, 1] * dx + T[0, 1, 1] * dy,
+            )
+            terms[3, j, i], terms[4, j, i] = (
+                T[1, 0, 0] * du + T[1, 1, 0] * dv,
+                T[1, 0, 1] * du + T[1, 1, 1] * dv,
+            )
+        first, second = 1 + x * x + y * y, 1 + u * u + v * v
+        errors[0, i] = TERM_ERROR * np.sqrt(first * second)
+        errors[1, i] = TERM_ERROR * np.sqrt(scale1 * second + scale2 * first)

@@ -10,14 +10,12 @@ from geometry.epipolar.design import factor_designs
 from geometry.epipolar.pairs import NormalisedPairs
 from geometry.epipolar.results import Answer, Degeneracy, Proof
 from geometry.epipolar.sampson import Matches, Minimum, descend
-from geometry.epipolar.sampson_proof import Bound, bound_sampson
-from geometry.epipolar.tolerances import ABSOLUTE_GAP, allowed_pixel_gap
+from geometry.epipolar.sampson_proof import bound_sampson, proof_of
+from geometry.epipolar.tolerances import ABSOLUTE_GAP
+from geometry.ratios.boxes.search import FEW_PASSES, Bound, most_passes
+from geometry.ratios.boxes.tolerances import allowed_gap
 from moments.support.arrays import Floats
 
-# Passes over the matches that a proof gets before other starts are tried.
-_FIRST_PASSES = 50
-# A full proof may visit this many matches, which takes about 0.2 s. A pass itself costs as much as _OVERHEAD do.
-_VISITS, _OVERHEAD = 3_000_000, 600
 # A proof that fails may point to a better minimum, and is then tried again.
 _ROUNDS = 3
 _SUSPECTS = 16
@@ -49,15 +47,22 @@ def _minimise(pairs: NormalisedPairs, pair: int) -> tuple[Answer, float]:
     found = descend(matches, starts)
     best, start_cost = found.best(), float(found.run.figures[0, 0])
     determined = degeneracy in (None, Degeneracy.NEARLY_PLANAR)
-    if not determined and found.run.costs.max() <= allowed_pixel_gap(0.0, matches.size):
+    if not determined and found.run.costs.max() <= allowed_gap(0.0, matches.size):
         solutions, cost = found.matrices.reshape(-1, 9), float(found.run.costs[0])
         return Answer(solutions, cost, 0.0, Proof.EIGENVALUE, False, degeneracy), start_cost
-    bound = bound_sampson(matches, best, _FIRST_PASSES)
-    if bound.proof is Proof.NONE:
-        best = _improved(matches, best, np.vstack([_scattered(matches), bound.suspects[:_SUSPECTS]]), False)
+    bound = bound_sampson(matches, best, FEW_PASSES)
+    if not bound.closes(best.cost, matches.size):
+        best = _improved(matches, best, np.vstack([_scattered(matches), *bound.suspects[:_SUSPECTS]]), False)
         best, bound = prove(matches, best, thorough=determined)
     unique = bound.unique and determined
-    answer = Answer(best.matrix.reshape(1, 9), best.cost, bound.value, bound.proof, unique, degeneracy)
+    answer = Answer(
+        best.matrix.reshape(1, 9),
+        best.cost,
+        bound.value,
+        proof_of(best.cost, bound, matches.size),
+        unique,
+        degeneracy,
+    )
     return answer, start_cost
 
 
@@ -65,12 +70,12 @@ def prove(
     matches: Matches, best: Minimum, *, essential: bool = False, thorough: bool = True
 ) -> tuple[Minimum, Bound]:
     """`best`, or a better minimum that the search came upon, and a bound."""
-    passes = max(_FIRST_PASSES, _VISITS // (matches.size + _OVERHEAD) if thorough else 0)
+    passes = most_passes(matches.size) if thorough else FEW_PASSES
     value = 0.0
     for _ in range(_ROUNDS):
         bound = bound_sampson(matches, best, passes, essential=essential)
         value, before = max(value, bound.value), best
-        if bound.proof is Proof.NONE and len(bound.suspects):
+        if len(bound.suspects):
             best = _improved(matches, best, bound.suspects[:_SUSPECTS], essential)
         if best is before:
             break
@@ -84,7 +89,7 @@ def _improved(matches: Matches, best: Minimum, starts: Floats, essential: bool) 
         _, distinct = np.unique(rough.run.costs.astype(np.float32), return_index=True)
         starts = np.vstack([rough.matrices[distinct[:_FINALISTS]].reshape(-1, 9), starts[-_FINALISTS:]])
     found = descend(matches, starts, essential=essential).best()
-    return found if found.cost < best.cost - allowed_pixel_gap(best.cost, matches.size) / 8 else best
+    return found if found.cost < best.cost - allowed_gap(best.cost, matches.size) / 8 else best
 
 
 def _scattered(matches: Matches) -> Floats:

@@ -33,19 +33,6 @@ AT_EPIPOLE = 1e-8
 # Entries of F this close in size, relatively, tie for the sign rule; the first of them is made positive.
 SIGN_TIE = 1e-4
 
-# For a cost in pixels the second term is this for each match, in px²: errors of 1e-6 px are not told from none.
-PIXEL_FLOOR = 1e-12
-# The rounding in a match's q2ᵀ F q1, or in its gradient, as a share of the product of the factors' norms.
-MATCH_ERROR = 16 * EPSILON
-# A gradient's length is used to first order only where its rounding is below this share of it.
-SLOPE_ERROR = 1e-8
-# The rounding in a constraint, for a matrix of norm 1. Its terms add up to at most 18 in size.
-CUBIC_ERROR = 18 * 128 * EPSILON
-
-
-def allowed_pixel_gap(cost: float, matches: int) -> float:
-    return RELATIVE_GAP * cost + PIXEL_FLOOR * matches
-
 
 def allowed_gap(cost: float, trace: float) -> float:
     return RELATIVE_GAP * cost + ABSOLUTE_GAP * trace

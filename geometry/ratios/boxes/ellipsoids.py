@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from geometry.epipolar.tolerances import SMALL_MATRIX_ERROR
+from geometry.ratios.boxes.tolerances import MATRIX_ERROR
 from geometry.ratios.chart import factor, whiten
 from moments.support.arrays import Floats
 from moments.support.jit import inner
@@ -26,33 +26,34 @@ _HEAVIEST = 1e4
 class Ellipsoid(NamedTuple):
     weights: Floats  # σ
     limits: Floats
-    lower: Floats  # (9, 9): the Cholesky factor of the quadratic part
-    inverse: Floats  # (9, 9): that part's inverse
+    lower: Floats  # (n, n): the Cholesky factor of the quadratic part
+    inverse: Floats  # (n, n): that part's inverse
     centre: Floats
     extents: Floats  # half the sides of the box around it
     work: Floats
 
     @classmethod
-    def with_room(cls, slabs: int) -> "Ellipsoid":
-        return cls(*map(np.zeros, (slabs, slabs, (9, 9), (9, 9), 9, 9, 9)))
+    def with_room(cls, n: int, slabs: int) -> "Ellipsoid":
+        return cls(*map(np.zeros, (slabs, slabs, (n, n), (n, n), n, n, n)))
 
 
 @inner
 def _minimum(q: Floats, slabs: Floats, found: Ellipsoid) -> tuple[float, float]:
     """The weighted sum's minimum, or −inf, and its terms' size. `centre` gets L⁻¹ times its linear part."""
-    lower, linear, value, magnitude = found.lower, found.centre, q[9, 9], abs(q[9, 9])
-    for j in range(9):
-        linear[j] = q[9, j]
-        magnitude += 2 * abs(q[9, j])
+    n = len(found.centre)
+    lower, linear, value, magnitude = found.lower, found.centre, q[n, n], abs(q[n, n])
+    for j in range(n):
+        linear[j] = q[n, j]
+        magnitude += 2 * abs(q[n, j])
         for k in range(j + 1):
             lower[j, k] = q[j, k]
             magnitude += 2 * abs(q[j, k])
     for s in range(len(slabs)):
-        weight, length = found.weights[s], abs(slabs[s, 9]) + slabs[s, 10]
+        weight, length = found.weights[s], abs(slabs[s, n]) + slabs[s, n + 1]
         if weight > 0:
-            value += weight * (slabs[s, 9] ** 2 - slabs[s, 10] ** 2)
-            for j in range(9):
-                linear[j] += weight * slabs[s, j] * slabs[s, 9]
+            value += weight * (slabs[s, n] ** 2 - slabs[s, n + 1] ** 2)
+            for j in range(n):
+                linear[j] += weight * slabs[s, j] * slabs[s, n]
                 length += abs(slabs[s, j])
                 for k in range(j + 1):
                     lower[j, k] += weight * slabs[s, j] * slabs[s, k]
@@ -67,34 +68,35 @@ def _minimum(q: Floats, slabs: Floats, found: Ellipsoid) -> tuple[float, float]:
 def choose_weights(q: Floats, slabs: Floats, cutoff: float, found: Ellipsoid) -> None:
     """Change one weight at a time so as to shrink the ellipsoid's volume, as the ellipsoid method does.
 
-    The first nine slabs are the box's sides, with which any quadratic can be made convex.
+    The first n slabs are the box's sides, with which any quadratic can be made convex.
     """
+    n = len(found.centre)
     weights, inverse, centre, work = found.weights, found.inverse, found.centre, found.work
-    first = abs(cutoff - q[9, 9]) + 1e-9 * cutoff
-    for j in range(9):
-        first += abs(q[9, j])
+    first = abs(cutoff - q[n, n]) + 1e-9 * cutoff
+    for j in range(n):
+        first += abs(q[n, j])
     for s in range(len(slabs)):
-        length = abs(slabs[s, 9]) + slabs[s, 10]
-        for j in range(9):
+        length = abs(slabs[s, n]) + slabs[s, n + 1]
+        for j in range(n):
             length += abs(slabs[s, j])
         found.limits[s] = _HEAVIEST * (cutoff + first) / length**2
-        weights[s] = min(0.01 * first / slabs[s, 10] ** 2, found.limits[s])
+        weights[s] = min(0.01 * first / slabs[s, n + 1] ** 2, found.limits[s])
     for _ in range(_SWEEPS):
         value = before = _minimum(q, slabs, found)[0]
         if not value > -math.inf:
             for s in range(len(slabs)):
                 weights[s] = (
-                    min(30 * weights[s], found.limits[s]) if s >= 9 else 30 * weights[s] + 0.01 * first
+                    min(30 * weights[s], found.limits[s]) if s >= n else 30 * weights[s] + 0.01 * first
                 )
             continue
         _invert(found)
         for s in range(len(slabs)):
             if not value < cutoff * 1.0001:
                 return
-            miss, spread, width = slabs[s, 9], 0.0, slabs[s, 10]
-            for j in range(9):
+            miss, spread, width = slabs[s, n], 0.0, slabs[s, n + 1]
+            for j in range(n):
                 total = 0.0
-                for k in range(9):
+                for k in range(n):
                     total += inverse[j, k] * slabs[s, k]
                 work[j] = total
                 miss += slabs[s, j] * centre[j]
@@ -102,8 +104,8 @@ def choose_weights(q: Floats, slabs: Floats, cutoff: float, found: Ellipsoid) ->
             if not spread > 0:
                 continue
             # Adding Δ to the weight divides `miss` and `spread` by 1 + Δ·spread. The volume is least where
-            # miss² + spread·(cutoff − value)/9 comes to width².
-            room = spread * max(cutoff - value, 0.0) / 9
+            # miss² + spread·(cutoff − value)/n comes to width².
+            room = spread * max(cutoff - value, 0.0) / n
             divisor = (room + math.sqrt(room * room + 4 * (miss * width) ** 2)) / (2 * width * width)
             change = max((max(divisor, 0.01) - 1) / spread, -weights[s])
             change = min(change, max(found.limits[s] - weights[s], 0.0))
@@ -111,9 +113,9 @@ def choose_weights(q: Floats, slabs: Floats, cutoff: float, found: Ellipsoid) ->
                 gain = change / (1 + change * spread)
                 weights[s] += change
                 value += gain * miss * miss - change * width * width
-                for j in range(9):
+                for j in range(n):
                     centre[j] -= gain * miss * work[j]
-                    for k in range(9):
+                    for k in range(n):
                         inverse[j, k] -= gain * work[j] * work[k]
         if abs(value - before) < 0.02 * (cutoff - value):
             return
@@ -122,38 +124,38 @@ def choose_weights(q: Floats, slabs: Floats, cutoff: float, found: Ellipsoid) ->
 @inner
 def _invert(found: Ellipsoid) -> None:
     """After `_minimum`: fill `inverse`, and put the minimiser in `centre`."""
-    for j in range(9):
+    n = len(found.centre)
+    for j in range(n):
         column = found.inverse[j]
-        for k in range(9):
+        for k in range(n):
             column[k] = 1.0 if j == k else 0.0
         whiten(found.lower, column)
         total = 0.0
-        for k in range(j, 9):
+        for k in range(j, n):
             total -= column[k] * found.centre[k]
         found.centre[j] = total
-    for j in range(9):
+    for j in range(n):
         for k in range(j + 1):
             total = 0.0
-            for p in range(j, 9):
+            for p in range(j, n):
                 total += found.inverse[j, p] * found.inverse[k, p]
             found.lower[j, k] = total
-    for j in range(9):
-        for k in range(9):
+    for j in range(n):
+        for k in range(n):
             found.inverse[j, k] = found.lower[max(j, k), min(j, k)]
 
 
 @inner
 def enclose(q: Floats, slabs: Floats, cutoff: float, found: Ellipsoid) -> float:
     """A lower bound on q, or −inf. Wherever q ≤ cutoff, each |vⱼ − centreⱼ| ≤ extentsⱼ."""
+    n = len(found.centre)
     value, magnitude = _minimum(q, slabs, found)
-    value -= SMALL_MATRIX_ERROR * magnitude
+    value -= MATRIX_ERROR * magnitude
     if not value > -math.inf:
         return -math.inf
-    radius = math.sqrt(max(cutoff - value, 0.0)) * (1 + SMALL_MATRIX_ERROR) + SMALL_MATRIX_ERROR * math.sqrt(
-        magnitude
-    )
+    radius = math.sqrt(max(cutoff - value, 0.0)) * (1 + MATRIX_ERROR) + MATRIX_ERROR * math.sqrt(magnitude)
     # The ellipsoid is ‖Lᵀv + y‖ ≤ radius, and vⱼ = x·Lᵀv for x = L⁻¹eⱼ, whose squared length is `inverse[j, j]`.
     _invert(found)
-    for j in range(9):
+    for j in range(n):
         found.extents[j] = radius * math.sqrt(found.inverse[j, j])
     return value
