@@ -67,3 +67,24 @@ def brute_force_cost(x1: np.ndarray, x2: np.ndarray, samples: int = 1000) -> flo
     start = grid[:, cost(grid).argmin()]
     options = {"xatol": 1e-7, "fatol": np.inf, "initial_simplex": start + 0.02 * np.eye(3, 2)}
     return float(minimize(cost, start, method="Nelder-Mead", options=options).fun)
+
+
+def sampson_errors(F: np.ndarray, x1: np.ndarray, x2: np.ndarray) -> np.ndarray:
+    q1, q2 = (np.column_stack([x, np.ones(len(x))]) for x in (x1, x2))
+    return (q2 @ F * q1).sum(axis=1) / np.linalg.norm(np.hstack([(q2 @ F)[:, :2], (q1 @ F.T)[:, :2]]), axis=1)
+
+
+def searched_sampson_cost(x1: np.ndarray, x2: np.ndarray, starts: int) -> float:
+    """The best of PoseLib's refinements from mixtures of the matrices of least algebraic cost."""
+    import poselib
+
+    axes = np.linalg.svd(np.linalg.qr(design_matrix(x1, x2), mode="r"))[2][::-1]
+    weights = np.random.default_rng(0).normal(size=(starts, 9)) * 0.4 ** np.arange(9)
+    weights[0] = np.eye(9)[0]
+    T1, T2, least = similarity(x1), similarity(x2), np.inf
+    for start in (weights @ axes).reshape(-1, 3, 3):
+        U, values, Vt = np.linalg.svd(start)
+        F = T2.T @ (U[:, :2] * values[:2]) @ Vt[:2] @ T1
+        F = poselib.refine_fundamental(x1, x2, F, {"loss_type": "TRIVIAL"})[0]
+        least = min(least, float(np.square(sampson_errors(F, x1, x2)).sum()))
+    return least

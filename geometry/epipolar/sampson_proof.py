@@ -25,7 +25,7 @@ def bound_sampson(matches: Matches, incumbent: Minimum, passes: int, *, essentia
     terms, errors = np.empty((5, 9, matches.size)), np.empty((2, matches.size))
     _fill_terms(*matches, W, terms, errors)
     cubics = substituted(essential_cubics() if essential else fundamental_cubics(), W)
-    problem = Problem(terms, 1, errors, cubics, False, np.sqrt(np.einsum("ij,ij->j", W, W)))
+    problem = Problem(terms, 1, errors, cubics, 0, False, np.sqrt(np.einsum("ij,ij->j", W, W)))
     return search(problem, W, incumbent.cost, incumbent.gram[9, :9] @ W, passes, home=SAME_SOLUTION)
 
 

@@ -20,7 +20,6 @@ from geometry.estimators.pose_descent import (
     descend,
     facing_starts,
     scattered_starts,
-    with_rotations,
 )
 from geometry.estimators.pose_proof import bound_pose
 from geometry.ratios.boxes.search import FEW_PASSES, Bound, most_passes
@@ -149,7 +148,7 @@ def _consensus(every: Sightings, threshold: float) -> tuple[Bools, Floats]:
 
 
 class _Cloud:
-    """The points about their centroid, scaled by a power of two to a size near 1."""
+    """The points about their centroid and on their principal axes, scaled by a power of two to a size near 1."""
 
     def __init__(self, given: Sightings) -> None:
         if (count := len(given.points)) < 3:
@@ -162,10 +161,10 @@ class _Cloud:
         points -= mean
         self.centre, self.unit = given.points[0] + mean, 2.0 ** math.frexp(np.abs(points).max())[1]
         points /= self.unit
-        self.seen = Sightings(np.ascontiguousarray(points), np.ascontiguousarray(given.pixels), given.A)
         spreads, axes, _ = dsyev(points.T @ points)
         self.spreads, self.axes = spreads[::-1], axes.T[::-1]
-        self.axes[2] *= np.sign(np.linalg.det(self.axes))
+        self.axes[2] *= math.copysign(1.0, np.linalg.det(self.axes))
+        self.seen = Sightings(points @ self.axes.T, np.ascontiguousarray(given.pixels), given.A)
         rounding = count * (4 * EPSILON * np.abs(self.centre).max() / self.unit) ** 2
         if not self.spreads[1] > 64 * EPSILON * self.spreads[0] + rounding:
             raise DegenerateError(
@@ -178,16 +177,19 @@ class _Cloud:
 
     def to_world(self, poses: Floats) -> Floats:
         moved = poses.copy()
-        moved[:, 9:] = self.unit * poses[:, 9:] - self.centre @ poses[:, :9].reshape(-1, 3, 3)
+        columns = self.axes.T @ poses[:, :9].reshape(-1, 3, 3)
+        moved[:, :9], moved[:, 9:] = columns.reshape(-1, 9), self.unit * poses[:, 9:] - self.centre @ columns
         return moved
 
     def from_world(self, poses: Floats) -> Floats:
         moved = poses.copy()
-        moved[:, 9:] = (poses[:, 9:] + self.centre @ poses[:, :9].reshape(-1, 3, 3)) / self.unit
+        columns = poses[:, :9].reshape(-1, 3, 3)
+        moved[:, :9] = (self.axes @ columns).reshape(-1, 9)
+        moved[:, 9:] = (poses[:, 9:] + self.centre @ columns) / self.unit
         return moved
 
     def minima(self, known: Floats, *, thorough: bool) -> _Minima:
-        starts = np.concatenate([facing_starts(self.seen, self.axes, self.spreads), known])
+        starts = np.concatenate([facing_starts(self.seen, self.spreads), known])
         if thorough or not np.isfinite(starts).all():
             count = len(self.seen.points)
             sample = self.seen.take(np.random.default_rng(0).choice(count, min(count, _SAMPLE), False))
@@ -208,8 +210,7 @@ class _Cloud:
             value = max(value, bound.value)
             if bound.closes(cost, count):
                 break
-            suspects = with_rotations(bound.suspects[:_SUSPECTS].reshape(-1, 12))
-            found = self.minima(np.vstack([found.poses, suspects]), thorough=not thorough)
+            found = self.minima(np.vstack([found.poses, *bound.suspects[:_SUSPECTS]]), thorough=not thorough)
             if thorough and found.costs[0] > cost - allowed_gap(cost, count) / 8:
                 break
             thorough = True

@@ -17,7 +17,7 @@ _TRIPLES = 4
 
 
 class Sightings(NamedTuple):
-    """Points about their centroid, seen by a camera that looks down +z. A point at Y has the error A·Y₁₂/Y₃ − pixel.
+    """Points seen by a camera that looks down +z. A point at Y has the error A·Y₁₂/Y₃ − pixel.
 
     A pose is twelve numbers: the columns of R, and then t.
     """
@@ -56,8 +56,8 @@ def descend(seen: Sightings, starts: Floats) -> Descents:
     return run
 
 
-def facing_starts(seen: Sightings, axes: Floats, spreads: Floats) -> Floats:
-    """The two poses of the plane of the points' two largest axes, seen from afar. They mirror each other."""
+def facing_starts(seen: Sightings, spreads: Floats) -> Floats:
+    """The two poses of the points' plane z = 0, seen from afar. ΣXXᵀ is diag(`spreads`)."""
     rays = seen.rays
     x, y, z = rays.sum(axis=0).tolist()
     length, level = math.hypot(x, y, z), math.hypot(x, z)
@@ -66,14 +66,14 @@ def facing_starts(seen: Sightings, axes: Floats, spreads: Floats) -> Floats:
     turned = rays @ camera.T
     # Each axis is seen as the first two entries of a column of R, over the distance. The columns' third entries
     # make them orthogonal and equally long.
-    (a, c), (b, d) = (axes[:2] @ (seen.points.T @ turned[:, :2]) / spreads[:2, None]).tolist()
+    (a, c), (b, d) = (seen.points.T[:2] @ turned[:, :2] / spreads[:2, None]).tolist()
     third = complex(b * b + d * d - a * a - c * c, -2 * (a * b + c * d)) ** 0.5
     scale = math.hypot(a, c, third.real) or math.nan
     a, b, c, d, starts = a / scale, b / scale, c / scale, d / scale, np.empty((2, 4, 3))
     for start, (e, f) in zip(starts, ((third.real, third.imag), (-third.real, -third.imag)), strict=True):
         e, f = e / scale, f / scale
         start[:3] = [[a, c, e], [b, d, f], [c * f - e * d, e * b - a * f, a * d - c * b]]
-    starts[:, :3], starts[:, 3] = axes.T @ starts[:, :3] @ camera, camera[2] / scale
+    starts[:, :3], starts[:, 3] = starts[:, :3] @ camera, camera[2] / scale
     return starts.reshape(2, 12)
 
 
@@ -93,13 +93,6 @@ def scattered_starts(seen: Sightings) -> Floats:
         [turns[np.linalg.det(turns) > 0].reshape(24, 9), np.tile(distance * rays.mean(axis=0), (24, 1))]
     )
     return np.vstack([*(_three_point_poses(seen.points[triple], rays[triple]) for triple in triples), cube])
-
-
-def with_rotations(matrices: Floats) -> Floats:
-    """The poses nearest to (k, 12) multiples of poses."""
-    M = matrices[:, :9].reshape(-1, 3, 3)
-    scales = np.linalg.norm(M, axis=(1, 2))[:, None] / math.sqrt(3)
-    return np.column_stack([nearest_rotation(M).reshape(-1, 9), matrices[:, 9:] / np.maximum(scales, 1e-100)])
 
 
 @np.errstate(all="ignore")

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from geometry.core.cameras import decompose, homogeneous
+from geometry.core.cameras import decompose, homogeneous, project
 from geometry.core.errors import DegenerateError
 from geometry.core.matches import as_correspondences
+from geometry.core.noise import Noise
 from geometry.estimators.options import as_options, as_whitening
 from geometry.estimators.projective_map import MapResult, determines_a_map, fit_map, spans
 from moments.support.arrays import Floats
@@ -17,6 +18,8 @@ from moments.support.arrays import Floats
 _AFFINE = 1e-11
 # The relaxation's matrix has 24 rows for each point, and 12 more.
 _RELAXED_POINTS = 8
+# Points thicker than this share of their width are never called planar: errors that large are outliers.
+_THIN = 0.02
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -50,12 +53,29 @@ def estimate_camera(
     world, image = as_correspondences(points, pixels)
     whitening = as_whitening(covariances, len(world))
     P, report = fit_map(world, image, whitening, options, np.ones(len(world), dtype=bool), _check)
+    _check_thickness(world[report["inliers"]], image[report["inliers"]], P)
     depths = homogeneous(world) @ P[2]
     if np.ptp(depths) > _AFFINE * np.abs(depths).max():
         with suppress(DegenerateError):
             K, R, t = decompose(P)
             return Camera(P=P / np.linalg.norm(P[2, :3]), K=K, R=R, t=t, **report)
     return Camera(P=P, K=None, R=None, t=None, **report)
+
+
+def _check_thickness(points: Floats, pixels: Floats, P: Floats) -> None:
+    """Only the points' distances from a plane determine K. Seen edge-on, they must stand out from the noise."""
+    centred = points - points.mean(axis=0)
+    spreads = np.linalg.eigvalsh(centred.T @ centred)
+    if spreads[0] > _THIN**2 * spreads[2]:
+        return
+    noise = Noise(float(np.square(project(P, points) - pixels).sum()), 2 * len(points) - 11)
+    thickness = max(spreads[0], 0.0) / spreads[2] * pixels.var(axis=0).sum()
+    if thickness <= max(noise.variance, noise.excess(3) / len(points)):
+        raise DegenerateError(
+            f"the camera is under-determined: the points are coplanar to within the noise, with a thickness of about "
+            f"{thickness**0.5:.2g} px against errors of {noise.variance**0.5:.2g} px. "
+            "Add points off their plane, or give K to estimate_absolute_pose"
+        )
 
 
 def _check(points: Floats, pixels: Floats) -> None:

@@ -31,7 +31,8 @@ class Problem(NamedTuple):
     numerators: int  # how many of them are a
     errors: Floats  # (2, N): the rounding in ‖a‖ and in ‖b‖, for an x of norm 1
     cubics: Floats  # (m, n, n, n): symmetric, in z
-    oriented: bool  # the last cubic is at least 0, where the others are 0; and each b is a positive number
+    inequalities: int  # so many of the last cubics are at least 0. The others are 0
+    depths: bool  # each b is one number, which must be positive
     norms: Floats  # (n,): of W's columns
 
 
@@ -98,7 +99,7 @@ def bound_cost(problem: Problem, box: Box) -> bool:
             top, bottom, reach = each[_TOP, i], each[_BOTTOM, i], each[_REACH, i]
             length, highest = math.sqrt(bottom), bottom + 2 * each[_SWING, i] + reach * reach
             doubt = size * problem.errors[1, first + i]
-            if problem.oriented and each[axes - 1, i] + reach + 2 * doubt < 0:
+            if problem.depths and each[axes - 1, i] + reach + 2 * doubt < 0:
                 return False
             if reach < _TANGENT_REACH * length and doubt < DENOMINATOR_ERROR * (length - reach):
                 share, least, any_tangent = reach / length, length - reach, True
@@ -184,7 +185,7 @@ def bound_constraints(problem: Problem, box: Box) -> None:
             slab[j], box.twists[m, j] = 3 * gradient * radii[j], twist * radii[j]
             value, width, span = value + gradient * origin[j], width + box.twists[m, j], span + abs(slab[j])
         # An inequality's slab reaches from −width to the affine part's largest value.
-        shift = max(value + span - width, 0.0) / 2 if problem.oriented and m == len(cubics) - 1 else 0.0
+        shift = max(value + span - width, 0.0) / 2 if m >= len(cubics) - problem.inequalities else 0.0
         slab[n], slab[n + 1] = value - shift, width + shift * (1 + MATRIX_ERROR)
 
 

@@ -59,21 +59,21 @@ def search(
     half_gradient: Floats,
     passes: int,
     *,
-    radius: float | None = None,
+    radii: Floats | None = None,
     home: float = math.inf,
 ) -> Bound:
     """The best bound that so many passes over the observations give.
 
     The incumbent z = (1, 0, …, 0) has this cost and gradient, which guide the search but cannot make it wrong.
-    With a `radius`, the bound covers z₀ = 1 and |zⱼ| ≤ radius. Without, it covers every z up to a factor.
+    With `radii`, the bound covers z₀ = 1 and each other |zⱼ| within its radius. Without, it covers every z up to a factor.
     """
     n = len(W)
     nodes = np.empty((passes + n + 1, 2 * n + 1))
-    nodes[0, :n], nodes[0, n:-1], nodes[0, -1] = -(radius or 1.0), radius or 1.0, 0.0
-    if radius is not None:
-        nodes[0, 0] = nodes[0, n] = 1.0
+    nodes[0, :n], nodes[0, n:-1], nodes[0, -1] = -1.0, 1.0, 0.0
+    if radii is not None:
+        nodes[0, 0], nodes[0, 1:n], nodes[0, n + 1 : -1] = 1.0, -radii, radii
     # The multipliers with which the cost plus Σμₘhₘ is stationary at the incumbent.
-    normals = 3 * problem.cubics[: len(problem.cubics) - problem.oriented, 0, 0, 1:]
+    normals = 3 * problem.cubics[: len(problem.cubics) - problem.inequalities, 0, 0, 1:]
     products = normals @ normals.T
     products.flat[:: len(normals) + 1] += 1e-12 * products.trace() + 1e-300
     multipliers = normals @ half_gradient[1:] * -2
