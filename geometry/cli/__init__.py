@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from geometry.cli.adjust import adjust
 from geometry.cli.fundamental import fundamental
 from geometry.cli.pose_graph import pose_graph
+from geometry.cli.poses import absolute_pose, relative_pose
 from geometry.cli.projections import homography, resect
 from geometry.cli.reconstruct import reconstruct
 from geometry.cli.structure import known_rotations, triangulate
@@ -14,6 +15,8 @@ from moments.support.command import make_app, run
 app = make_app("Multi-view estimates with proofs that they are optimal, and bundle adjustment.")
 for _command in (
     fundamental,
+    relative_pose,
+    absolute_pose,
     triangulate,
     homography,
     resect,

@@ -26,6 +26,11 @@ class Method(StrEnum):
     EIGHT_POINT = "eight_point"
 
 
+class Cost(StrEnum):
+    ALGEBRAIC = "algebraic"
+    SAMPSON = "sampson"
+
+
 class Distance(StrEnum):
     SAMPSON = "sampson"
     EPIPOLAR = "epipolar"
@@ -36,6 +41,9 @@ def fundamental(
         Path,
         typer.Argument(metavar="PATH", help="Matches (x1, y1, x2, y2), a folder of such files, or a scene."),
     ],
+    cost: Annotated[
+        Cost, typer.Option(help="The algebraic error, or Sampson's error in pixels.")
+    ] = Cost.ALGEBRAIC,
     method: Annotated[
         Method, typer.Option(help="The cheapest proof, the relaxation, or no proof.")
     ] = Method.AUTO,
@@ -58,7 +66,7 @@ def fundamental(
     jobs: Jobs = 1,
     scheduler: Scheduler = None,
 ) -> None:
-    """The fundamental matrix of least algebraic error, with a proof."""
+    """The fundamental matrix of least algebraic or Sampson error, with a proof."""
     import geometry
     from geometry.io.scenes import is_scene
     from moments.support.jit import one_off
@@ -74,13 +82,15 @@ def fundamental(
             raise InputError("--plot and --refine take one pair: name one file, or add --views I J")
         with open_executor(jobs, scheduler) as executor:
             results = geometry.estimate_fundamentals(
-                batch, method=method.value, threshold=threshold, executor=executor
+                batch, cost=cost.value, method=method.value, threshold=threshold, executor=executor
             )
         batch.report(results, as_json)
 
     x1, x2 = batch.pair(*views) if views else geometry.read_matches(path)
     with one_off():
-        result = geometry.estimate_fundamental(x1, x2, method=method.value, threshold=threshold)
+        result = geometry.estimate_fundamental(
+            x1, x2, cost=cost.value, method=method.value, threshold=threshold
+        )
     inliers = result.inliers
     refined = refine and geometry.refine_fundamental(result.F, x1[inliers], x2[inliers], cost=refine.value)
     _report_one(result, refined, as_json)

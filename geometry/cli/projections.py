@@ -21,6 +21,7 @@ from moments.support.command import Json, finish, print_json
 from moments.support.errors import InputError
 
 if TYPE_CHECKING:
+    from geometry.core.scene import Scene
     from moments.support.arrays import Floats
 
 
@@ -67,13 +68,16 @@ def resect(
 
     check_outputs([path, cameras], plots=[plot], overwrite=overwrite)
     in_scene = view is not None or cameras is not None or is_scene(path)
-    points, pixels = _seen_by(path, cameras, view) if in_scene else read_correspondences(path)
+    points, pixels = seen_by(path, cameras, view)[1:] if in_scene else read_correspondences(path)
     result = geometry.estimate_camera(points, pixels, norm=norm.value, method=method, max_error=max_error)
     matrices = {"P": result.P, "K": result.K, "R": result.R, "t": result.t}
     _report(result, matrices, _errors(result.P, points, pixels, result.inliers), norm, plot, as_json)
 
 
-def _seen_by(path: Path, cameras: Path | None, view: int | None) -> tuple["Floats", "Floats"]:
+def seen_by(
+    path: Path, cameras: Path | None, view: int | None, *, undistorted: bool = True
+) -> tuple["Scene", "Floats", "Floats"]:
+    """A scene, and one view's points with their pixels."""
     import numpy as np
 
     from geometry.io.scenes import read_scene
@@ -83,13 +87,13 @@ def _seen_by(path: Path, cameras: Path | None, view: int | None) -> tuple["Float
         raise InputError(
             f"{path} is a scene: choose one of its views with --view, from 0 to {len(scene.poses) - 1}"
         )
-    tracks = scene.undistorted_tracks()
+    tracks = scene.undistorted_tracks() if undistorted else scene.tracks
     seen = tracks.select((tracks.view == view) & ~np.isnan(scene.points[tracks.point]).any(axis=1))
     if not len(seen):
         raise InputError(
             f"view {view} of {path} sees no known 3D point: triangulate or adjust the scene first"
         )
-    return scene.points[seen.point], seen.xy
+    return scene, scene.points[seen.point], seen.xy
 
 
 def _errors(matrix: "Floats", points: "Floats", pixels: "Floats", inliers: Any) -> "Floats":

@@ -30,6 +30,8 @@ Output = Annotated[
     typer.Option("--output", "-o", metavar="PATH", help="Write the points (.ply, .csv), or else the scene."),
 ]
 _UNDISTORTED = "The lenses distort: the costs and the proofs are those of the undistorted pixels."
+# In degrees. Below this angle between its rays, a point's depth is mostly noise.
+_NARROW = 1.5
 
 
 def triangulate(
@@ -38,6 +40,10 @@ def triangulate(
     norm: NormOption = Norm.L2,
     method: Method = "auto",
     max_error: MaxError = None,
+    threshold: Annotated[
+        float | None,
+        typer.Option(metavar="PIXELS", help="Keep each track's observations that agree this closely."),
+    ] = None,
     output: Output = None,
     format: Format = None,
     plot: Plot = None,
@@ -62,6 +68,7 @@ def triangulate(
             norm=norm.value,
             method=method,
             max_error=max_error,
+            threshold=threshold,
             signs=None if scene.projective.any() else 1,
             executor=executor,
         )
@@ -71,7 +78,12 @@ def triangulate(
         _print_points(scene, result, norm)
     solved = replace(scene, points=result.points)
     destination.write(
-        solved, cost=result.cost, bound=result.bound, certified=result.certified, status=result.status
+        solved,
+        cost=result.cost,
+        bound=result.bound,
+        certified=result.certified,
+        status=result.status,
+        angle=result.angle,
     )
     if plot:
         geometry.plot.reconstruction(solved, path=plot)
@@ -120,7 +132,7 @@ def known_rotations(
 def _print_points(scene: "Scene", result: "Triangulation", norm: Norm) -> None:
     import numpy as np
 
-    found = np.isfinite(result.cost)
+    found, narrow = np.isfinite(result.cost), 0 if scene.projective.any() else (result.angle < _NARROW).sum()
     meaning = "px² (sum of squared errors)" if norm is Norm.L2 else "px (sum of the points' largest errors)"
     facts = {
         "scene": describe(scene),
@@ -129,6 +141,7 @@ def _print_points(scene: "Scene", result: "Triangulation", norm: Norm) -> None:
         "cost": f"{result.cost[found].sum():.12g} {meaning}",
         "bound": f"{result.bound[found].sum():.12g}",
         "certified": f"{result.certified.sum()} of {len(result.points)} points",
+        "narrow angles": f"{narrow} points, whose rays meet at under {_NARROW:g}°" if narrow else None,
         "largest error": f"{result.cost[found].max(initial=0):.6g} px" if norm is Norm.LINF else None,
     }
     print_facts(facts, _UNDISTORTED if scene.distorts else "")

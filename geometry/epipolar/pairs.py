@@ -49,16 +49,26 @@ class NormalisedPairs(NamedTuple):
         matrix = as_floats(F, "F")
         if matrix.shape != (3, 3):
             raise InputError(f"F must have shape (3, 3), not {matrix.shape}: of a result, pass its field F")
-        matrix = np.linalg.inv(self.T2[0]).T @ matrix @ np.linalg.inv(self.T1[0])
-        if (rank := np.linalg.matrix_rank(matrix, rtol=RANK_ONE_MATRIX)) < 2:
-            raise DegenerateError(f"F has rank {rank}, so it has no epipoles: give a matrix of rank 2")
-        return nearest_of_rank_two(matrix)
+        from scipy.linalg.lapack import dgesvd
+
+        U, values, Vt, _ = dgesvd(_inverse(self.T2[0]).T @ matrix @ _inverse(self.T1[0]))
+        first, second, _ = values.tolist()
+        if not second > RANK_ONE_MATRIX * first:
+            raise DegenerateError(
+                f"F has rank {int(first > 0)}, so it has no epipoles: give a matrix of rank 2"
+            )
+        return U[:, :2] * (values[:2] / math.hypot(first, second)) @ Vt[:2]
 
     def pixel_errors(self, F: Floats) -> Floats:
         """Each pair's RMS Sampson distance in pixels, from its matrix in normalised coordinates."""
         distances = grouped_sampson_distances(F, self.q1, self.q2, self.offsets, self.scales)
         fill_root_mean_squares(distances, self.offsets, errors := np.empty(len(self.T1)))
         return errors
+
+
+def _inverse(similarity: Floats) -> Floats:
+    (scale, _, x), (_, _, y), _ = similarity.tolist()
+    return np.array([[1 / scale, 0.0, -x / scale], [0.0, 1 / scale, -y / scale], [0.0, 0.0, 1.0]])
 
 
 def nearest_of_rank_two(F: Floats) -> Floats:
@@ -75,7 +85,8 @@ def with_unit_norm(matrices: Floats) -> Floats:
 
 def _transformed(F: Floats, T1: Floats, T2: Floats) -> Floats:
     moved = np.array(F, dtype=np.float64, order="C").reshape(-1, 3, 3)
-    T1, T2 = (np.array(np.broadcast_to(T, moved.shape), order="C") for T in (T1, T2))
+    if len(T1) != len(moved):
+        T1, T2 = (np.repeat(T, len(moved), axis=0) for T in (T1, T2))
     fill_in_pixels(moved, T1, T2, np.empty((3, 3)))
     return moved
 

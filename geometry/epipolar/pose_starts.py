@@ -75,6 +75,7 @@ def best_homography(q1: Floats, q2: Floats) -> Floats:
 @cache
 def _monomials() -> tuple[Floats, list[int]]:
     """The map from a 4×4×4 tensor to its 20 coefficients, cubic ones first; and where x times each other one is."""
+    monomials: list[tuple[int, ...]]
     monomials = sorted(combinations_with_replacement(range(4), 3), key=lambda monomial: monomial.count(3))
     collect = np.eye(20)[[monomials.index(tuple(sorted(entry))) for entry in product(range(4), repeat=3)]]
     return collect, [monomials.index((0, *monomial[:2])) for monomial in monomials[10:]]

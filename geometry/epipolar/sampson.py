@@ -14,6 +14,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg.lapack import dgesvd
 
 from geometry.epipolar.tolerances import AT_EPIPOLE
 from geometry.ratios.damped import Descents, add_products, descend_each, turn
@@ -32,10 +33,10 @@ class Matches(NamedTuple):
 
     @classmethod
     def of(cls, q1: Floats, q2: Floats, T1: Floats, T2: Floats) -> "Matches":
-        """From (N, 2) coordinates, and the 3×3 maps that made them of pixels."""
+        """From (N, 2) coordinates, and the 3×3 maps that made them of pixels, up to sign."""
         xy = np.empty((4, len(q1)))
         xy[:2], xy[2:] = q1.T, q2.T
-        return cls(xy, np.array([T1[:2, :2] / T1[2, 2], T2[:2, :2] / T2[2, 2]]))
+        return cls(xy, np.array([T1[:2, :2], T2[:2, :2]]))
 
     @property
     def size(self) -> int:
@@ -94,10 +95,12 @@ class Minima(NamedTuple):
 
 def descend(matches: Matches, starts: Floats, *, essential: bool = False, symmetric: bool = False) -> Minima:
     """A local minimum from the feasible matrix nearest to each of the starts, (k, 3, 3)."""
-    U, values, Vt = np.linalg.svd(starts.reshape(-1, 3, 3))
-    x = np.zeros((len(U), 22))
-    x[:, :9], x[:, 9:18] = U.reshape(-1, 9), Vt.transpose(0, 2, 1).reshape(-1, 9)
-    x[:, 18::3] = math.sqrt(0.5) if essential else values[:, :2] / np.hypot(values[:, :1], values[:, 1:2])
+    x = np.zeros((starts.size // 9, 22))
+    for state, start in zip(x, starts.reshape(-1, 3, 3), strict=True):
+        U, (first, second, _), Vt, _ = dgesvd(start)
+        state[:9], state[9:18] = U.ravel(), Vt.T.ravel()
+        angle = math.pi / 4 if essential else math.atan2(second, first)
+        state[18], state[21] = math.cos(angle), math.sin(angle)
     run, matrices = Descents.starting_at(x, 5 if essential else 7), np.empty((len(x), 3, 3))
     grams = np.empty((len(x), 10, 10))
     room = np.empty((10, _BLOCK)), np.empty((10, 10)), np.empty((8, 9))

@@ -153,7 +153,7 @@ def _linearise(data: tuple, x: Floats, normal: Floats) -> None:
 
 @inner
 def _move(x: Floats, step: Floats, moved: Floats) -> None:
-    turn(x, np.int64(0), step[0], step[1], step[2], moved)
+    turn(x, len(x) - 12, step[0], step[1], step[2], moved)
     distance = math.sqrt(x[9] * x[9] + x[10] * x[10] + x[11] * x[11])
     for j in range(3):
         moved[9 + j] = x[9 + j] + distance * step[3 + j]

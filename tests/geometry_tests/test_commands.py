@@ -64,6 +64,21 @@ IN_PYTHON = {
         *geometry.read_matches("plane.csv"), norm="linf"
     ),
     "resect resection.csv": lambda: geometry.estimate_camera(*read_correspondences("resection.csv")),
+    "fundamental motorcycle.csv --cost sampson": lambda: geometry.estimate_fundamental(
+        *geometry.read_matches("motorcycle.csv"), cost="sampson"
+    ),
+    "relative-pose motorcycle.csv --lens 995,311,255 --lens2 995,995,342,255 --threshold 1": lambda: (
+        geometry.estimate_relative_pose(
+            *geometry.read_matches("motorcycle.csv"),
+            *([[995, 0, cx], [0, 995, 255], [0, 0, 1]] for cx in (311, 342)),
+            threshold=1,
+        )
+    ),
+    "absolute-pose resection.csv --lens radial_fisheye,800,320,240,0.3,0": lambda: (
+        geometry.estimate_absolute_pose(
+            *read_correspondences("resection.csv"), geometry.Lens("RADIAL_FISHEYE", [800, 320, 240, 0.3, 0])
+        )
+    ),
     "known-rotations observations.csv": lambda: geometry.solve_known_rotations(
         sample_scene().cameras[..., :3], sample_scene().tracks
     ),
@@ -93,6 +108,10 @@ def test_each_command_reports_the_functions_result(line, run):
         ("fundamental motorcycle.csv --threshold 1 --refine sampson", 0),
         ("fundamental scene.bal --views 3 1 --plot lines.svg", 0),
         ("resect scene.bal --view 2", 0),
+        ("fundamental scene.bal --cost sampson", 0),
+        ("relative-pose scene.bal --views 2 1 --plot lines.png", 0),
+        ("absolute-pose scene.bal --view 2 --threshold 3", 0),
+        ("triangulate scene.bal --threshold 30", 0),
         ("adjust observations.csv --cameras cameras.csv", 0),
         ("adjust scene.bal --start triangulate --loss huber --fix-cameras 0,2-3 --fix-intrinsics all", 0),
         ("adjust scene.bal --start known-rotations --plot-residuals a.png --plot-convergence b.png", 0),
@@ -121,6 +140,10 @@ def test_exit_status(line, status, run):
         ("triangulate scene.bal --method kkt", "gauss_newton"),
         ("triangulate observations.csv -o cameras.csv", "is an input"),
         ("resect scene.bal", "--view"),
+        ("relative-pose scene.bal --views 1 1", "two of its views"),
+        ("relative-pose plane.csv", "no intrinsics"),
+        ("absolute-pose resection.csv --lens 800,320", "F,CX,CY"),
+        ("absolute-pose resection.csv --lens OPENCV,800", "takes 8 params"),
         ("adjust scene.bal -o scene.bal", "--overwrite"),
         ("adjust scene.bal -o a --format nvm", "bundler"),
         ("adjust scene.bal --fix-points 0-99999999999", "from 0 to 29"),

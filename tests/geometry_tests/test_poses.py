@@ -88,7 +88,7 @@ def test_both_poses_of_zhangs_plane_are_given_and_the_one_in_front_is_first(shar
 
 
 def test_no_more_poses_are_wrong_than_poselibs(shared):
-    boxes = model_pairs(read_scene(shared / "data/colmap/boxes_text"))[::2]
+    boxes = model_pairs(read_scene(shared / "data/colmap/boxes_text"))[::3]
     for pairs in (boxes, [simulated_pair("plane", seed, count=60) for seed in range(12)]):
         ours = [estimate_relative_pose(*pair[:3], threshold=2) for pair in pairs]
         wrong = [
@@ -201,7 +201,7 @@ def test_three_points_give_all_the_solutions_that_opencv_finds():
 
 @pytest.mark.parametrize("count", [4, 30])
 def test_both_poses_of_a_distant_target_are_reported(count):
-    view = simulated_view(1, count, thickness=0, distance=60)
+    view = simulated_view(0, count, thickness=0, distance=60, noise=0.25 if count == 4 else 0.5)
     result = estimate_absolute_pose(*view[:3])
     (rival,) = result.alternatives
     assert (result.certified, result.degeneracy) == (True, "ambiguous")

@@ -34,7 +34,7 @@ class Ellipsoid(NamedTuple):
 
     @classmethod
     def with_room(cls, n: int, slabs: int) -> "Ellipsoid":
-        return cls(*map(np.zeros, (slabs, slabs, (n, n), (n, n), n, n, n)))
+        return cls(*np.zeros((2, slabs)), *np.zeros((2, n, n)), *np.zeros((3, n)))
 
 
 @inner
@@ -58,9 +58,9 @@ def _minimum(q: Floats, slabs: Floats, found: Ellipsoid) -> tuple[float, float]:
                 for k in range(j + 1):
                     lower[j, k] += weight * slabs[s, j] * slabs[s, k]
             magnitude += weight * length * length
-    if not factor(lower, lower):
+    if not factor(lower, lower, n):
         return -math.inf, magnitude
-    gain = whiten(lower, linear)
+    gain = whiten(lower, linear, n)
     return value - gain, magnitude + gain
 
 
@@ -129,7 +129,7 @@ def _invert(found: Ellipsoid) -> None:
         column = found.inverse[j]
         for k in range(n):
             column[k] = 1.0 if j == k else 0.0
-        whiten(found.lower, column)
+        whiten(found.lower, column, n)
         total = 0.0
         for k in range(j, n):
             total -= column[k] * found.centre[k]

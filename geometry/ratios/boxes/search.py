@@ -9,6 +9,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg.lapack import dposv
 
 from geometry.ratios.boxes.bounds import (
     SIZE,
@@ -65,7 +66,7 @@ def search(
     """The best bound that so many passes over the observations give.
 
     The incumbent z = (1, 0, …, 0) has this cost and gradient, which guide the search but cannot make it wrong.
-    With `radii`, the bound covers z₀ = 1 and each other |zⱼ| within its radius. Without, it covers every z up to a factor.
+    With `radii`, the bound covers z₀ = 1 and each other |zⱼ| within its radius. Without, it covers every z.
     """
     n = len(W)
     nodes = np.empty((passes + n + 1, 2 * n + 1))
@@ -76,8 +77,7 @@ def search(
     normals = 3 * problem.cubics[: len(problem.cubics) - problem.inequalities, 0, 0, 1:]
     products = normals @ normals.T
     products.flat[:: len(normals) + 1] += 1e-12 * products.trace() + 1e-300
-    multipliers = normals @ half_gradient[1:] * -2
-    multipliers = np.linalg.solve(products, multipliers) if len(normals) > 1 else multipliers / products[0]
+    multipliers = dposv(products, normals @ half_gradient[1:] * -2)[1]
     settings = cost, allowed_gap(cost, problem.terms.shape[2]), home
     rooms = Box.with_room(problem), Ellipsoid.with_room(n, n + len(problem.cubics))
     value, left, cuts, unique, used = _search(problem, multipliers, *settings, nodes, *rooms)
