@@ -32,6 +32,7 @@ nav:
   - index.md
   - Polynomials: [polynomial-problems.md, certificates.md, modelling.md, gloptipoly.md, local-solvers.md]
   - Geometry:
-      [two-views.md, estimators.md, bundle-adjustment.md, pose-graphs.md, reconstruction.md, wand.md, files.md]
+      [poses.md, two-views.md, estimators.md, bundle-adjustment.md,
+       pose-graphs.md, reconstruction.md, wand.md, files.md]
   - Reference: [commands.md, interface.md, reference-moments.md, reference-geometry.md, measurements.md]
-  - Inside: [proofs-epipolar.md, proofs-ratios.md, architecture.md]
+  - Inside: [proofs-pixels.md, proofs-epipolar.md, proofs-ratios.md, architecture.md]

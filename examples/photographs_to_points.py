@@ -47,7 +47,7 @@ def main():
     matches = sift_matches(*images)
     x1, x2 = matches[:, :2], matches[:, 2:]
 
-    pose = geometry.estimate_essential(x1, x2, K1, K2, threshold=1.0)
+    pose = geometry.estimate_relative_pose(x1, x2, K1, K2, threshold=1.0)
     print(pose)
     geometry.plot.epipolar_lines(pose.F, x1, x2, images, inliers=pose.inliers, path="epipolar_lines.png")
 

@@ -25,6 +25,7 @@ from .epipolar.relative_pose import estimate_relative_pose as estimate_relative_
 from .epipolar.results import Essential as Essential
 from .epipolar.results import Fundamental as Fundamental
 from .epipolar.results import RelativePose as RelativePose
+from .estimators.absolute_pose import AbsolutePose as AbsolutePose
 from .estimators.absolute_pose import estimate_absolute_pose as estimate_absolute_pose
 from .estimators.directions import Centres as Centres
 from .estimators.directions import locate_cameras as locate_cameras
