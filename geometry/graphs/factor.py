@@ -9,7 +9,7 @@ from moments.support.arrays import Floats, Ints
 
 # LAPACK is the faster if the factor holds this share of a full triangle, as it will if the matrix holds the next.
 _FULL_FACTOR, _FULL_MATRIX = 0.15, 0.1
-_DENSE_NODES = range(50, 5000)
+_DENSE_NODES = range(150, 5000)
 
 
 def fills_in(laplacian: sparse.csr_array) -> bool:

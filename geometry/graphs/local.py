@@ -6,7 +6,7 @@ problem once the rotations are known, and are solved afresh after each step.
 
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 from scipy import sparse
@@ -20,6 +20,8 @@ from moments.support.arrays import EPSILON, Floats
 Operator = Callable[[Floats], Floats]
 
 _GENERATORS = {2: np.array([[[0.0, -1.0], [1.0, 0.0]]]), 3: cross_matrix(np.eye(3))}
+# A step that gains less than this share of what it promised had a stale preconditioner.
+_KEPT_PROMISE = 0.25
 _HALVINGS = 20
 _POLAR_STEPS = 40
 # Conjugate gradients cut the residual by at least this, and by more as the gradient falls.
@@ -79,10 +81,10 @@ class LocalSolver:
             moved = self.lower_along(X, step, cost)
             if moved is None:
                 break
+            if iterations >= STALE_AFTER or cost - moved[1] < _KEPT_PROMISE * promised:
+                factored = None
             X, cost = moved
             self.steps += 1
-            if iterations >= STALE_AFTER:
-                factored = None
         return X
 
     def lower_along(self, X: Floats, step: Floats, cost: float) -> tuple[Floats, float] | None:
@@ -143,6 +145,7 @@ def _polar_factors(Y: Floats) -> Floats:
     return np.full_like(Y, np.nan)
 
 
+@cache
 def _motions(d: int) -> Floats:
     """The matrices G for which the G Yᵢ are a basis of a pose's motions, in its own frame."""
     turns = len(_GENERATORS[d])
