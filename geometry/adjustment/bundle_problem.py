@@ -15,7 +15,7 @@ from moments.support.parallel import chunk_slices
 
 # In pixels. The squares of larger errors could overflow.
 _LARGEST_ERROR = 1e140
-# Their derivatives are worth handing to a thread. Residuals alone cost an eighth as much.
+# Their derivatives are worth handing to a thread. Residuals alone cost less.
 _ROWS_IN_A_CHUNK = 8192
 
 
@@ -46,7 +46,7 @@ class BundleProblem:
         def fill(rows: slice) -> None:
             kernels.fill_residuals(*views, points, self.view[rows], self.point[rows], self.xy[rows], e[rows])
 
-        in_threads(fill, chunk_slices(len(e), 8 * _ROWS_IN_A_CHUNK))
+        in_threads(fill, chunk_slices(len(e), 2 * _ROWS_IN_A_CHUNK))
         return e
 
     def jacobians(self, shared: Floats, points: Floats) -> tuple[Floats, Floats, Any]:

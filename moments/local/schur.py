@@ -32,7 +32,7 @@ from scipy.sparse.linalg import splu
 
 from moments.local import schur_kernels as kernels
 from moments.local.schur_layout import Layout, Part, Tiles
-from moments.support.arrays import Floats
+from moments.support.arrays import Floats, Ints
 from moments.support.cores import in_threads
 from moments.support.errors import LimitError
 from moments.support.threads import one_blas_thread
@@ -141,12 +141,19 @@ class NormalEquations:
     def _chain_transposed(self) -> Any:
         return self.chain.T.tocsr()
 
-    def _shared_diagonal(self) -> Floats:
+    @cached_property
+    def chain_entries(self) -> tuple[Ints, Ints, Floats]:
+        """E in CSR form, for the kernels."""
         if self.chain is None:
-            return np.einsum("gii->gi", self.U).ravel()
-        tiles = self.layout.diagonal
-        U = sparse.bsr_array((self.U, tiles.indices, tiles.indptr))
-        return self.chain.multiply(U.tocsr() @ self.chain).sum(axis=0)
+            starts = np.arange(self.group_gradient.size + 1)
+            return starts, starts[:-1], np.ones(len(starts) - 1)
+        return self.chain.indptr.astype(np.int64), self.chain.indices.astype(np.int64), self.chain.data
+
+    def _shared_diagonal(self) -> Floats:
+        kernels.add_chained_diagonal(
+            self.U, self.chain_entries, diagonal := np.zeros(len(self.shared_gradient))
+        )
+        return diagonal
 
 
 class ReducedSystem:
@@ -197,9 +204,7 @@ class ReducedSystem:
                 'use solver="sparse" or "iterative", which give no covariance'
             )
         tiles, half = self.layout.tiles, np.zeros((len(self.shift), len(self.shift)))
-        E = sparse.eye_array(order, format="csr") if self.normal.chain is None else self.normal.chain
-        chain = E.indptr.astype(np.int64), E.indices.astype(np.int64), E.data
-        kernels.add_chained(self._values(tiles), tiles.indptr, tiles.indices, chain, half)
+        kernels.add_chained(self._values(tiles), tiles.indptr, tiles.indices, self.normal.chain_entries, half)
         return half + half.T
 
     def _values(self, tiles: Tiles) -> Floats:

@@ -143,6 +143,19 @@ def add_chained(S: Floats, indptr: Ints, indices: Ints, E: tuple[Ints, Ints, Flo
 
 
 @kernel
+def add_chained_diagonal(U: Floats, E: tuple[Ints, Ints, Floats], out: Floats) -> None:
+    """Add the diagonal of EᵀUE to `out`."""
+    (starts, columns, entries), c = E, U.shape[1]
+    for row in range(len(starts) - 1):
+        g, i = divmod(row, c)
+        for left in range(starts[row], starts[row + 1]):
+            for j in range(c):
+                for right in range(starts[g * c + j], starts[g * c + j + 1]):
+                    if columns[right] == columns[left]:
+                        out[columns[left]] += entries[left] * U[g, i, j] * entries[right]
+
+
+@kernel
 def couple(Z: Floats, group: Ints, starts: Ints, x: Floats, t: Floats, y: Floats) -> None:
     """t += Zx, then y += Zᵀt, in one pass over Z. An empty x or y skips its half."""
     _, b, c = Z.shape
