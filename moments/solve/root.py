@@ -33,9 +33,7 @@ _ZERO = 1e-12  # of a denominator's largest coefficient
 
 def with_objective(problem: Problem, objective: RationalPolynomial) -> Problem:
     """The constraints alone, under another objective that is to be minimized."""
-    squares = problem.constraint_squares.get(objective, ())
-    hidden = {"origin": None, "excluded": ()}
-    return replace(problem, objective=objective, ratios=(), squares=squares, sense=1, **hidden)  # type: ignore[arg-type]
+    return replace(problem, objective=objective, ratios=(), squares=(), sense=1, origin=None, excluded=())
 
 
 def presolve(problem: Problem, settings: Settings, solve: Solver) -> Reformulation:
