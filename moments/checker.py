@@ -383,7 +383,7 @@ class Derivation:
 
     def text(self, p: Poly) -> str:
         words = []
-        for monomial in p.terms:
+        for monomial in sorted(p.terms, key=lambda m: (-len(m), m)):
             factors = [self.name(i) + f"^{k}" * (k > 1) for i, k in Counter(monomial).items()]
             size = [str(abs(p.at(monomial)))] * (abs(p.at(monomial)) != 1 or not monomial)
             words += ["-" if p.terms[monomial] < 0 else "+", "*".join(size + factors)]

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import ctypes
 import functools
 import math
+import os
 import sys
 import threading
 import time
 from collections.abc import Iterator, Mapping
-from contextlib import AbstractContextManager, nullcontext, redirect_stdout
+from contextlib import ExitStack, contextmanager, redirect_stdout, suppress
 from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Any
@@ -160,10 +162,19 @@ def cone_constraints(packed: Any, layout: Layout, scales: Floats, *, batched: bo
     return constraints
 
 
-def _stray_output_to_stderr(wanted: bool) -> AbstractContextManager[object]:
-    """SCS prints some warnings even when told to be quiet, which would corrupt a command's JSON."""
-    safe = threading.current_thread() is threading.main_thread()
-    return redirect_stdout(sys.stderr) if wanted and safe else nullcontext()
+@contextmanager
+def _stray_output_to_stderr(wanted: bool) -> Iterator[None]:
+    """Some solvers print when told to be quiet, from Python or from C, which would corrupt a command's JSON."""
+    with ExitStack() as stack:
+        if wanted and threading.current_thread() is threading.main_thread():
+            with suppress(OSError):  # a process may have no such streams
+                stack.callback(os.close, saved := os.dup(1))
+                stack.callback(os.dup2, saved, 1)
+                os.dup2(2, 1)
+            if os.name == "posix":
+                stack.callback(ctypes.CDLL(None).fflush, None)
+            stack.enter_context(redirect_stdout(sys.stderr))
+        yield
 
 
 class ConicForm:
@@ -248,7 +259,7 @@ class ConicForm:
             options.setdefault(limit_option, max(_SOLVER_SHARE * choice.remaining, 1e-3))
         start, warm = time.perf_counter(), self._warm_start
         try:
-            with _stray_output_to_stderr(name == "SCS" and not verbose):
+            with _stray_output_to_stderr(name != "CLARABEL" and not verbose):
                 raw = chain.solver.solve_via_data(data, name == "SCS", verbose, options, dict(warm))
         except (KeyboardInterrupt, SystemExit, MemoryError):
             raise

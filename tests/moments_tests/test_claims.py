@@ -164,3 +164,17 @@ def test_a_start_finds_a_well_that_the_search_misses():
     well = moments.minimize(f"{objective} - 2e-3 x^2", start={"x": 1e6}, time_limit=1e-9)
     assert well.value < -1e8
     assert math.isclose(well.points[0, 0], 1e6, rel_tol=1e-3)
+
+
+def test_what_a_solver_prints_stays_off_standard_output(monkeypatch, capfd):
+    from cvxpy.reductions.solvers.conic_solvers.scs_conif import SCS
+
+    def noisy(*arguments, quiet=SCS.solve_via_data):
+        os.write(1, b"from C\n")
+        print("from Python")
+        return quiet(*arguments)
+
+    monkeypatch.setattr(SCS, "solve_via_data", noisy)
+    assert moments.minimize("x + y", DISC, solver="SCS").certified
+    out, err = capfd.readouterr()
+    assert (out, set(err.splitlines())) == ("", {"from C", "from Python"})
