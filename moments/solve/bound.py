@@ -131,7 +131,8 @@ def _with_proofs(
     understated = (answer.solver, answer.outcome) == ("SCS", Outcome.INACCURATE) and (
         best - identity.level <= tuning.CLEARLY_OPEN * max(1.0, abs(best)) < math.inf
     )
-    result = replace(result, is_tight=tight, is_exhausted=tight and incumbent.is_closed_by(known))
+    is_settled = incumbent.is_closed_by(known) and (tight or settings.order is None)
+    result = replace(result, is_tight=tight, is_exhausted=is_settled)
     yield result
     for value, proof in _proofs(result, identity, moments, allowed, settings):
         found = DualBound(rounded_down(value), proof, result.node.stage.order, proof.box is not None)

@@ -39,7 +39,13 @@ def more_points(state: State) -> State:
     assert state.frame is not None
     local, incumbent, bounded = state.local, state.incumbent, state.frame.box.finite
     if incumbent.points and not local.functions.dense:
-        return state  # among so many variables, random starts find nothing that the moments do not
+        # Among so many variables random starts find nothing, but chains and networks often have a flat optimum.
+        starts = (
+            []
+            if state.is_closed
+            else [local.frame.to_working(np.full(local.frame.problem.count, s)) for s in (-1.0, 1.0)]
+        )
+        return state.with_incumbent(multistart.descend(local, incumbent, starts))
     incumbent = multistart.explore(local, incumbent, tuning.LATER_STARTS, 1.0 if bounded else 2.0)
     if not bounded and state.lower == -math.inf:
         incumbent = multistart.explore(local, incumbent, tuning.FIRST_STARTS, tuning.FAR_RADIUS)
