@@ -66,6 +66,8 @@ class Definition:
 
     def value(self, x: Sequence[float | Number]) -> Fraction:
         """A root is rounded down, and is 0 where its argument is negative. Raises ZeroDivisionError."""
+        if self.kind == "quotient":
+            return self.arguments[0](x) / self.arguments[1](x)
         largest = max(p(x) for p in self.arguments)
         if self.kind != "root":
             return largest if self.kind == "max" else 1 / largest
@@ -85,8 +87,9 @@ class Problem:
     the objective that were written as w·p²; `constraint_squares` does so for constraints. No proof
     relies on these hints. The constraints of the `definitions` stand among the others.
 
-    Rewriting adds hidden variables, each numbered after those it depends on. `definitions` fix some. An
-    `epigraph` is a maximum of which only the inequalities are kept, since nothing gains from a larger value.
+    Rewriting adds hidden variables, each numbered after those it depends on. `definitions` fix some. The
+    `implicit` ones have only ordinary constraints: a "quotient" p/q whose q cannot be 0 has q·t = p, and a
+    maximum has only its inequalities if nothing gains from a larger value.
     `constants` are irrational numbers, given here to 50 digits, which inequalities confine between two floats.
     A point where one of `excluded` is 0 is not feasible, although the constraints allow it. Bounds hold
     regardless, but a claim that some point or curve is feasible must mind both.
@@ -107,7 +110,7 @@ class Problem:
     constraint_squares: dict[RationalPolynomial, tuple[Square, ...]] = field(default_factory=dict, repr=False)
     constraint_places: tuple[tuple[Place, ...], ...] = field(default=(), repr=False)  # in the user's order
     unknowns: tuple[Unknown, ...] | None = None  # None if the user's variables are just the columns
-    epigraphs: tuple[Definition, ...] = ()
+    implicit: tuple[Definition, ...] = ()
     constants: dict[int, Fraction] = field(default_factory=dict, repr=False)
     excluded: tuple[RationalPolynomial, ...] = ()
 
@@ -164,7 +167,7 @@ class Problem:
         if self.unknowns is None:
             return x
         point = [self.constants.get(column, value) for column, value in enumerate(x)]
-        for definition in sorted((*self.definitions, *self.epigraphs), key=lambda d: d.variable):
+        for definition in sorted((*self.definitions, *self.implicit), key=lambda d: d.variable):
             if definition.variable not in self.constants:
                 point[definition.variable] = definition.value(point)
         return point

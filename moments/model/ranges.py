@@ -54,13 +54,16 @@ def range_of(polynomial: RationalPolynomial, box: Mapping[int, Interval]) -> Int
 
 def image(definition: Definition, arguments: list[Interval]) -> Interval:
     """Where a defined variable lies, if its arguments lie in these intervals."""
+    if definition.kind == "quotient":
+        ends = [_times(a, b) for a in arguments[0] for b in map(_inverse, arguments[1])]
+        return min(ends), max(ends)
     low, high = max(low for low, _ in arguments), max(high for _, high in arguments)
     if definition.kind == "max":
         return (max(low, 0) if definition.is_absolute else low), high
     if definition.kind == "root":
-        if high == math.inf:
-            return 0, high
-        return 0, root_above(Fraction(max(high, 0 if definition.power == 2 else 1)))
+        # A root lies between its argument and 1.
+        above = high if high == math.inf else root_above(Fraction(max(high, int(definition.power > 2))))
+        return min(max(low, 0), 1), above
     if low < 0 < high or low == high == 0:
         return EVERYTHING
     return (-math.inf if high == 0 else _inverse(high)), (math.inf if low == 0 else _inverse(low))

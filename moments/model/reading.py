@@ -18,9 +18,10 @@ import sympy
 
 from moments.algebra.expression import Expression, shortened
 from moments.algebra.rational import ONE, Number, RationalPolynomial, Term, power_of_two, root_above
-from moments.model.assembly import Draft, Row, assemble, user_order
+from moments.model.assembly import assemble, user_order
 from moments.model.assumptions import assumptions_of
 from moments.model.constants import evaluated
+from moments.model.draft import Draft, Row
 from moments.model.formulas import Formula, Range, Side, compared
 from moments.model.parser import parse_expression, parse_relations
 from moments.model.problem import Matrix, Problem
@@ -139,7 +140,7 @@ class Reader:
         """
         rewriter = self.rewriter
         polynomial = rewriter.polynomial(rewriter.real(self.expression(value, role), role))
-        if not rewriter.written:
+        if not (rewriter.written or rewriter.found.late):
             return polynomial
         used = set(polynomial.variables) | set(rewriter.partial)
         for index in used & rewriter.written.keys() - rewriter.constants.keys():

@@ -66,7 +66,7 @@ class Rewriter(Expander):
         self.disjunctions = 0
         self._unit: int | None = None
         self._known: dict[Any, int] = {}
-        self._squares: dict[int, tuple[Expression, int]] = {}  # the variable's square is this power of that
+        self.squares: dict[int, tuple[Expression, int]] = {}  # the variable's square is this power of that
         self._evident: dict[int, Interval] = {}  # the range of a hidden variable
 
     def variable(self, name: str) -> Expression:
@@ -197,8 +197,8 @@ class Rewriter(Expander):
         return self.whole_power(self._root(base, count.denominator, written), count.numerator, written)
 
     def whole_power(self, base: Expression, exponent: int, written: object) -> Expression:
-        if exponent % 2 == 0 and self._squares and (index := _lone_variable(base)) in self._squares:
-            base, power = self._squares[index]  # keeps the squares that were written
+        if exponent % 2 == 0 and self.squares and (index := _lone_variable(base)) in self.squares:
+            base, power = self.squares[index]  # keeps the squares that were written
             exponent = exponent // 2 * power
         return super().whole_power(base, exponent, written)
 
@@ -212,7 +212,7 @@ class Rewriter(Expander):
         self.rules[index] = (power, p)
         self._evident.setdefault(index, (0, math.inf))
         if power == 2:
-            self._squares[index] = (base, 1)
+            self.squares[index] = (base, 1)
         if is_constant and index not in self.constants:
             self._name_constant(index, self.exact(base) ** sympy.Rational(1, power))
         elif (least := self._least(base)) >= 0:
@@ -241,7 +241,7 @@ class Rewriter(Expander):
             return real
         index = self.define("max", [p, -p], written)
         self.labels[index], self._evident[index] = "abs", (0, math.inf)
-        self._squares[index] = (real, 2)
+        self.squares[index] = (real, 2)
         if 2 * p.degree <= MAX_DEGREE:
             self.rules[index] = (2, self.times(p, p))
         return Expression(_variable(index))

@@ -204,3 +204,38 @@ def test_a_start_is_a_dict_or_an_array(start):
 def test_a_bad_start_is_named(start, message):
     with pytest.raises(moments.InputError, match=message):
         read_problem(x + y).completed(start)
+
+
+def test_bounds_take_infinities_constants_and_groups():
+    v = sp.MatrixSymbol("v", 2, 1)
+    bounds = {"x": (None, "1/3"), y: np.array([-np.inf, 2]), z: [-sp.oo, sp.oo], v: (0, None)}
+    problem = read_problem(x + y + z + v[0] + v[1], bounds=bounds, integers=[v, "z"])
+    assert [to_sympy(g, problem.symbols) for g in problem.inequalities] == [
+        sp.S(1) / 3 - x,
+        2 - y,
+        v[0],
+        v[1],
+    ]
+    assert {problem.symbols[index] for index in problem.integers} == {v[0], v[1], z}
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"bounds": [(0, 1)]}, "must be a dict"),
+        ({"bounds": {"width": 1}}, r"needs \(low, high\)"),
+        ({"bounds": {"widht": (0, 1)}}, "did you mean width"),
+        ({"bounds": {"width": (2, 1)}}, "empty range"),
+        ({"bounds": {"width": (np.inf, None)}}, "empty range"),
+        ({"bounds": {"width": (np.nan, 1)}}, "write None"),
+        ({"bounds": {"width": (0, y)}}, "make it a constraint"),
+        ({"bounds": {"c": (0, 1)}}, "complex"),
+        ({"integers": ["k"]}, "integers names k, which is not in the problem"),
+        ({"integers": [0]}, "integers must hold symbols or names"),
+        ({"integers": True}, "integers must hold symbols or names"),
+        ({"integers": "t"}, "also stands outside"),
+    ],
+)
+def test_bad_bounds_and_integers_are_named(arguments, message):
+    with pytest.raises(moments.InputError, match=message):
+        read_problem("width + re(c) + sin(t)", **arguments)
