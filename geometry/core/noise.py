@@ -4,12 +4,13 @@ These rules decide warnings and rankings, never a certificate. They take the err
 """
 
 import math
+from functools import lru_cache
 from typing import NamedTuple
 
 # The chance that noise alone passes for evidence.
 _RISK = 0.01
-# In px². Smaller errors are rounding, or those of pixels printed with five decimals.
-_LEAST_VARIANCE = 1e-10
+# As a share of the image's size. Smaller errors are rounding, or those of pixels printed with five decimals.
+_LEAST_DEVIATION = 1e-8
 # A pose is ambiguous if it can turn this far within the noise.
 LOOSE_ANGLE = math.radians(10)
 
@@ -19,16 +20,15 @@ class Noise(NamedTuple):
 
     cost: float
     freedom: int
+    image_size: float
 
     @property
     def variance(self) -> float:
-        return max(self.cost / max(self.freedom, 1), _LEAST_VARIANCE)
+        return max(self.cost / max(self.freedom, 1), (_LEAST_DEVIATION * self.image_size) ** 2)
 
     def excess(self, extra: int) -> float:
         """How much more a true model with `extra` fewer parameters may cost, by Fisher's test."""
-        from scipy.special import fdtri
-
-        return extra * self.variance * float(fdtri(extra, max(self.freedom, 1), 1 - _RISK))
+        return extra * self.variance * _quantile(extra, max(self.freedom, 1))
 
     def margin(self, parameters: int) -> float:
         """How much more than the best fit the truth may cost, if it is another minimum.
@@ -36,3 +36,10 @@ class Noise(NamedTuple):
         Two minima see different parts of the noise. Their costs differ with a deviation of up to 2σ²√freedom.
         """
         return self.excess(parameters) + 4 * self.variance * math.sqrt(max(self.freedom, 0))
+
+
+@lru_cache(maxsize=4096)
+def _quantile(extra: int, freedom: int) -> float:
+    from scipy.special import fdtri
+
+    return float(fdtri(extra, freedom, 1 - _RISK))

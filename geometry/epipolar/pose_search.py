@@ -46,10 +46,6 @@ class Views(NamedTuple):
     def take(self, which: Bools) -> "Views":
         return Views(self.matches.take(which), self.rays[:, which])
 
-    @property
-    def focal_length(self) -> float:
-        return float(2 / np.linalg.norm(self.matches.by_pixel))
-
 
 class Poses(NamedTuple):
     """Poses, and how each explains each match."""
@@ -77,7 +73,7 @@ class Poses(NamedTuple):
         along1, along2 = (first @ t[:, None, :, None])[..., 0], (t @ second.T)[:, None]
         depth1, depth2 = cosines * along2 - along1, along2 - cosines * along1
         in_front = np.concatenate([(depth1 > 0) & (depth2 > 0), (depth1 < 0) & (depth2 < 0)], axis=1)
-        at_infinity = np.clip((1 - cosines) * views.focal_length**2 - errors[:, None], 0, cap)
+        at_infinity = np.clip((1 - cosines) * views.matches.image_size**2 - errors[:, None], 0, cap)
         charges = np.where(in_front, 0.0, np.tile(at_infinity, (1, 2, 1)))
         each, best = np.arange(len(E)), np.lexsort((-in_front.sum(axis=2), charges.sum(axis=2)))[:, 0]
         signs = np.where(best < 2, 1.0, -1.0)[:, None]
@@ -125,13 +121,13 @@ def local_minima(views: Views, known: Floats | None = None) -> tuple[Floats, Flo
 def search(views: Views, known: Floats | None = None) -> Search:
     """The best pose with its points in front, from many starts and any `known` matrices."""
     E, costs, of_plane, H, R = local_minima(views, known)
-    noise = Noise(float(costs[0]), views.matches.size - 5)
+    noise = Noise(float(costs[0]), views.matches.size - 5, views.matches.image_size)
     margin = noise.margin(5)
     # The cap keeps one wrong match, which happens to lie on its epipolar line, from choosing the pose.
     poses = Poses.of(views, E, margin)
     scores = costs + poses.charges.sum(axis=1)
     order = np.argsort(scores, kind="stable")
-    best, noise = order[0], Noise(float(costs[order[0]]), noise.freedom)
+    best, noise = order[0], noise._replace(cost=float(costs[order[0]]))
     degeneracy = _flatness(views.matches, noise, H, R)
     rivals = scores < scores[best] + margin
     if degeneracy is Degeneracy.PLANAR:

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from geometry.core.errors import DegenerateError
+from geometry.core.errors import DegenerateError, InputError
 from geometry.core.lenses import Lens, as_pinhole, lens_note, reached_by_rays
 from geometry.core.matches import as_matches
 from geometry.core.rotations import pose_from
@@ -16,10 +16,11 @@ from geometry.epipolar.results import Answer, Degeneracy, Proof, RelativePose, R
 from geometry.epipolar.sampson import descend
 from geometry.epipolar.sampson_proof import proof_of
 from geometry.epipolar.sampson_search import prove
-from geometry.ratios.boxes.tolerances import RELATIVE_GAP, allowed_gap
+from geometry.ratios.boxes.tolerances import RELATIVE_GAP
 from moments.support.arrays import Bools, Floats
 
 LEAST_MATCHES = 5
+_WIDEST = 1e9
 
 
 def estimate_relative_pose(
@@ -85,7 +86,12 @@ def calibrated_views(
         raise DegenerateError(
             f"only {usable.sum()} matches lie where the lenses can be inverted: check the lenses"
         )
-    return Views.of(x1[usable], x2[usable], K), K, usable
+    views = Views.of(x1[usable], x2[usable], K)
+    if not np.abs(views.matches.xy).max() < _WIDEST:
+        raise InputError(
+            "a pixel lies a billion focal lengths from the principal point: check the units of K"
+        )
+    return views, K, usable
 
 
 def pose_fields(pose: Floats, K: Floats) -> dict:
@@ -98,7 +104,7 @@ def pose_fields(pose: Floats, K: Floats) -> dict:
 def sampled_inliers(views: Views, threshold: float) -> Bools:
     """RANSAC's choice."""
     q1, q2 = views.matches.points[..., :2]
-    return essential_inliers(q1, q2, views.focal_length, threshold)
+    return essential_inliers(q1, q2, views.matches.image_size, threshold)
 
 
 def _consensus(views: Views, threshold: float) -> tuple[Bools, Floats]:
@@ -126,13 +132,13 @@ def _solve(views: Views, known: Floats | None) -> tuple[Search, Answer]:
     found = search(views, known)
     exact = pose_degeneracy(*views.matches.points[..., :2])
     determined = exact in (None, Degeneracy.NEARLY_PLANAR, Degeneracy.PLANAR_OR_ROTATION)
-    exact_fit = found.cheapest.cost <= allowed_gap(0.0, views.matches.size)
+    exact_fit = found.cheapest.cost <= views.matches.floor
     thorough = determined and not (exact_fit and found.degeneracy)
     cheapest, bound = prove(views.matches, found.cheapest, essential=True, thorough=thorough)
     if cheapest is not found.cheapest:
         found = search(views, np.vstack([found.poses.E, cheapest.matrix[None]]))
     cost, degeneracy = float(found.poses.costs[0]), found.degeneracy if determined else exact
-    proof = proof_of(cost, bound, views.matches.size)
+    proof = proof_of(cost, bound, views.matches.floor)
     unique = proof is not Proof.NONE and bound.unique and degeneracy is None
     return found, Answer(found.poses.E[:1], cost, min(bound.value, cost), proof, unique, degeneracy)
 

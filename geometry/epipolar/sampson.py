@@ -17,6 +17,7 @@ import numpy as np
 from scipy.linalg.lapack import dgesvd
 
 from geometry.epipolar.tolerances import AT_EPIPOLE
+from geometry.ratios.boxes.tolerances import floor_of
 from geometry.ratios.damped import Descents, add_products, descend_each, turn
 from moments.support.arrays import Bools, Floats, Ints
 from moments.support.jit import INNER, compiled_with, inner, lean
@@ -70,11 +71,21 @@ class Matches(NamedTuple):
         lines1, lines2 = q2 @ matrices, q1 @ matrices.transpose(0, 2, 1)
         slopes = np.square(lines1[..., :2] @ self.by_pixel[0]) + np.square(lines2[..., :2] @ self.by_pixel[1])
         errors = np.einsum("knj,nj->kn", lines2, q2)
-        return errors * errors / (slopes[..., 0] + slopes[..., 1] + self._floor)
+        return errors * errors / (slopes[..., 0] + slopes[..., 1] + self._least_slope)
 
     @property
-    def _floor(self) -> float:
-        return AT_EPIPOLE**2 * float(np.vdot(self.by_pixel, self.by_pixel)) / 4
+    def image_size(self) -> float:
+        """In pixels: the focal length, or the spread of normalised matches."""
+        return 2 / math.sqrt(np.vdot(self.by_pixel, self.by_pixel))
+
+    @property
+    def floor(self) -> float:
+        """A cost that is not told from 0."""
+        return floor_of(self.size, self.image_size)
+
+    @property
+    def _least_slope(self) -> float:
+        return (AT_EPIPOLE / self.image_size) ** 2
 
 
 class Minimum(NamedTuple):
@@ -104,7 +115,7 @@ def descend(matches: Matches, starts: Floats, *, essential: bool = False, symmet
     run, matrices = Descents.starting_at(x, 5 if essential else 7), np.empty((len(x), 3, 3))
     grams = np.empty((len(x), 10, 10))
     room = np.empty((10, _BLOCK)), np.empty((10, 10)), np.empty((8, 9))
-    _descend((*matches, matches._floor, symmetric, *room), run, matrices.reshape(-1, 9), grams)
+    _descend((*matches, matches._least_slope, symmetric, *room), run, matrices.reshape(-1, 9), grams)
     return Minima(matrices, run, grams)
 
 

@@ -26,11 +26,13 @@ def bound_sampson(matches: Matches, incumbent: Minimum, passes: int, *, essentia
     _fill_terms(*matches, W, terms, errors)
     cubics = substituted(essential_cubics() if essential else fundamental_cubics(), W)
     problem = Problem(terms, 1, errors, cubics, 0, False, np.sqrt(np.einsum("ij,ij->j", W, W)))
-    return search(problem, W, incumbent.cost, incumbent.gram[9, :9] @ W, passes, home=SAME_SOLUTION)
+    return search(
+        problem, W, incumbent.cost, matches.floor, incumbent.gram[9, :9] @ W, passes, home=SAME_SOLUTION
+    )
 
 
-def proof_of(cost: float, bound: Bound, observations: int) -> Proof:
-    if not bound.closes(cost, observations):
+def proof_of(cost: float, bound: Bound, floor: float) -> Proof:
+    if not bound.closes(cost, floor):
         return Proof.NONE
     return Proof.SUBDIVISION if bound.cuts else Proof.CLOSED_FORM
 

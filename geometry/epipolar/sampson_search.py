@@ -37,7 +37,7 @@ def _minimise(pairs: NormalisedPairs, pair: int) -> tuple[Answer, float]:
     eigenvalues, axes, _ = dsyev(design @ design.T)
     starts, degeneracy = (
         axes[:, 0],
-        Degeneracy.NEARLY_PLANAR if nearly_planar(eigenvalues[None, ::-1]) else None,
+        Degeneracy.NEARLY_PLANAR if nearly_planar(eigenvalues[None, ::-1])[0] else None,
     )
     if eigenvalues[1] <= 2 * ABSOLUTE_GAP * eigenvalues.sum():
         algebraic = factor_designs(pairs.q1[rows], pairs.q2[rows], np.array([0, matches.size])).of_pair(0)
@@ -47,11 +47,11 @@ def _minimise(pairs: NormalisedPairs, pair: int) -> tuple[Answer, float]:
     found = descend(matches, starts)
     best, start_cost = found.best(), float(found.run.figures[0, 0])
     determined = degeneracy in (None, Degeneracy.NEARLY_PLANAR)
-    if not determined and found.run.costs.max() <= allowed_gap(0.0, matches.size):
+    if not determined and found.run.costs.max() <= matches.floor:
         solutions, cost = found.matrices.reshape(-1, 9), float(found.run.costs[0])
         return Answer(solutions, cost, 0.0, Proof.EIGENVALUE, False, degeneracy), start_cost
     bound = bound_sampson(matches, best, FEW_PASSES)
-    if not bound.closes(best.cost, matches.size):
+    if not bound.closes(best.cost, matches.floor):
         best = _improved(matches, best, np.vstack([_scattered(matches), *bound.suspects[:_SUSPECTS]]), False)
         best, bound = prove(matches, best, thorough=determined)
     unique = bound.unique and determined
@@ -59,7 +59,7 @@ def _minimise(pairs: NormalisedPairs, pair: int) -> tuple[Answer, float]:
         best.matrix.reshape(1, 9),
         best.cost,
         bound.value,
-        proof_of(best.cost, bound, matches.size),
+        proof_of(best.cost, bound, matches.floor),
         unique,
         degeneracy,
     )
@@ -89,7 +89,7 @@ def _improved(matches: Matches, best: Minimum, starts: Floats, essential: bool) 
         _, distinct = np.unique(rough.run.costs.astype(np.float32), return_index=True)
         starts = np.vstack([rough.matrices[distinct[:_FINALISTS]].reshape(-1, 9), starts[-_FINALISTS:]])
     found = descend(matches, starts, essential=essential).best()
-    return found if found.cost < best.cost - allowed_gap(best.cost, matches.size) / 8 else best
+    return found if found.cost < best.cost - allowed_gap(best.cost, matches.floor) / 8 else best
 
 
 def _scattered(matches: Matches) -> Floats:

@@ -113,10 +113,12 @@ def estimate_absolute_pose(
     if threshold is not None:
         inliers[inliers], known = _consensus(every.take(inliers), as_threshold(threshold))
     cloud = _Cloud(every if inliers.all() else every.take(inliers))
-    found, bound = cloud.solve(cloud.from_world(known))
+    found, bound = cloud.solve(cloud.from_world(known) if len(known) else known)
     count, cost = len(cloud.seen.points), float(found.costs[0])
     rivals, degeneracy = cloud.judge(found)
-    answer = Answer(found.poses, cost, bound.value, proof_of(cost, bound, count), False, degeneracy)
+    answer = Answer(
+        found.poses, cost, bound.value, proof_of(cost, bound, cloud.seen.floor), False, degeneracy
+    )
     poses = turn[:, None] * cloud.to_world(found.poses[:rivals]).reshape(-1, 4, 3).transpose(0, 2, 1)
     return AbsolutePose(
         R=poses[0, :, :3].copy(),
@@ -141,9 +143,7 @@ def _consensus(every: Sightings, threshold: float) -> tuple[Bools, Floats]:
         return cloud.to_world(cloud.minima(cloud.from_world(known), thorough=not len(known)).poses)
 
     centred = _Cloud(every).seen
-    inliers = pose_inliers(
-        centred.points, centred.coordinates, np.linalg.norm(every.A) / math.sqrt(2), threshold
-    )
+    inliers = pose_inliers(centred.points, centred.coordinates, every.focal_length, threshold)
     return reselected(inliers, minima(inliers, np.empty((0, 12))), every.squared_errors, minima, threshold, 3)
 
 
@@ -162,8 +162,9 @@ class _Cloud:
         self.centre, self.unit = given.points[0] + mean, 2.0 ** math.frexp(np.abs(points).max())[1]
         points /= self.unit
         spreads, axes, _ = dsyev(points.T @ points)
-        self.spreads, self.axes = spreads[::-1], axes.T[::-1]
-        self.axes[2] *= math.copysign(1.0, np.linalg.det(self.axes))
+        self.spreads, self.axes = spreads[::-1].copy(), axes.T[::-1].copy()
+        (a, b, c), (d, e, f), _ = self.axes.tolist()
+        self.axes[2] = b * f - c * e, c * d - a * f, a * e - b * d
         self.seen = Sightings(points @ self.axes.T, np.ascontiguousarray(given.pixels), given.A)
         rounding = count * (4 * EPSILON * np.abs(self.centre).max() / self.unit) ** 2
         if not self.spreads[1] > 64 * EPSILON * self.spreads[0] + rounding:
@@ -198,20 +199,20 @@ class _Cloud:
 
     def solve(self, known: Floats) -> tuple[_Minima, Bound]:
         """Descend and try a short proof. Only if that fails, search widely and subdivide at length."""
-        count, value = len(self.seen.points), 0.0
+        count, floor, value = len(self.seen.points), self.seen.floor, 0.0
         thorough = count < _FEW_POINTS
         found = self.minima(known, thorough=thorough)
         for _ in range(_ROUNDS + 1):
             cost = float(found.costs[0])
-            if Bound().closes(cost, count):
+            if Bound().closes(cost, floor):
                 return found, Bound()
             passes = most_passes(count) if thorough else FEW_PASSES
             bound = bound_pose(self.seen, self.spreads, found.poses[0], cost, passes)
             value = max(value, bound.value)
-            if bound.closes(cost, count):
+            if bound.closes(cost, floor):
                 break
             found = self.minima(np.vstack([found.poses, *bound.suspects[:_SUSPECTS]]), thorough=not thorough)
-            if thorough and found.costs[0] > cost - allowed_gap(cost, count) / 8:
+            if thorough and found.costs[0] > cost - allowed_gap(cost, floor) / 8:
                 break
             thorough = True
         return found, bound._replace(value=min(value, float(found.costs[0])))
@@ -221,9 +222,9 @@ class _Cloud:
         count = len(self.seen.points)
         if count == 3:
             return max(
-                1, int((found.costs <= found.costs[0] + allowed_gap(0.0, 3)).sum())
+                1, int((found.costs <= found.costs[0] + self.seen.floor).sum())
             ), Degeneracy.THREE_POINTS
-        noise = Noise(float(found.costs[0]), 2 * count - 6)
+        noise = Noise(float(found.costs[0]), 2 * count - 6, self.seen.focal_length)
         close = int((found.costs <= noise.cost + noise.margin(6)).sum())
         stiffness = dsyev(found.normals[0, :6, :6], compute_v=False, lower=True)[0][0]
         ambiguous = close > 1 or stiffness * LOOSE_ANGLE**2 < noise.excess(1)

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.polynomial import polynomial
 
 from geometry.core.rotations import nearest_rotation
+from geometry.ratios.boxes.tolerances import floor_of
 from geometry.ratios.damped import Descents, add_products, descend_each, turn
 from moments.support.arrays import Bools, Floats, Ints
 from moments.support.jit import inner, lean
@@ -31,6 +32,15 @@ class Sightings(NamedTuple):
         """(N, 2): Y₁₂/Y₃, as observed."""
         (a, b), (c, d) = self.A.tolist()
         return self.pixels @ (np.array([[d, -c], [-b, a]]) / (a * d - b * c))
+
+    @property
+    def focal_length(self) -> float:
+        return math.sqrt(np.vdot(self.A, self.A) / 2)
+
+    @property
+    def floor(self) -> float:
+        """A cost that is not told from 0."""
+        return floor_of(len(self.points), self.focal_length)
 
     @property
     def rays(self) -> Floats:

@@ -20,6 +20,7 @@ from geometry.ratios.boxes.bounds import Problem, substituted
 from geometry.ratios.boxes.search import Bound, search
 from geometry.ratios.boxes.tolerances import TERM_ERROR, allowed_gap
 from moments.support.arrays import Floats
+from moments.support.jit import lean
 
 # What the bounds on a rival's size are widened by, for the rounding in them and in the centroid.
 _SAFETY = 1.01
@@ -31,52 +32,117 @@ def bound_pose(seen: Sightings, spreads: Floats, pose: Floats, cost: float, pass
     """A bound on every pose with all its points in front. ΣXXᵀ is diag(`spreads`), descending."""
     # With the points scaled by this power of two, the incumbent has an s near 1.
     count, unit = len(seen.points), 2.0 ** -round(math.log2(pose[11]))
-    X = np.ones((4, count))
-    X[:3] = unit * seen.points.T
-    incumbent = np.append(pose[:9] / unit, pose[9:]) / pose[11]
-    extent, shift = _reach(seen, spreads, incumbent, cost + allowed_gap(cost, count))
-    # Twice the usual error: the points were also turned to their axes.
-    errors = np.empty((2, count))
-    errors[1] = 2 * TERM_ERROR * np.sqrt(np.einsum("jn,jn->n", X, X))
-    if is_flat := np.abs(X[2]).max() <= _FLAT:
-        errors[1] += np.abs(X[2])
-        X, incumbent = X[[0, 1, 3]], np.delete(incumbent, slice(6, 9))
-    errors[0] = errors[1] * np.sqrt(np.vdot(seen.A, seen.A) + np.einsum("nj,nj->n", seen.pixels, seen.pixels))
-    maps = np.zeros((3, 1, 3, count))
-    maps[:2, 0, :2], maps[:2, 0, 2], maps[2, 0, 2] = seen.A[..., None], -seen.pixels.T, 1.0
-    by_entry = (X[:, None] * maps).reshape(3, -1, count)
-    axes, half_gradient = _axes(by_entry, incumbent, unit)
-    if axes is None or not extent + shift < math.inf:
-        return Bound()
-    W = np.zeros((len(incumbent), len(incumbent)))
-    W[:, 0], W[:-1, 1:] = incumbent, axes
-    W[-3:-1, 1:] *= unit
-    # An axis V has V·M ≤ s·Σ‖column of V‖, since the columns of M have the length s.
-    lengths = np.sqrt(np.square(axes[:-2]).reshape(-1, 3, len(axes)).sum(axis=1)).sum(axis=0)
-    radii = (lengths * extent + np.hypot(*axes[-2:]) * shift) / unit + np.abs(incumbent[:-3] @ axes[:-2])
-    cubics, norms = _cubics(W[:-3]), np.sqrt(np.einsum("ij,ij->j", W, W))
-    problem = Problem(W.T @ by_entry, 2, errors, cubics, 0 if is_flat else 1, True, norms)
-    bound = search(problem, W, cost, half_gradient @ W, passes, radii=_SAFETY * radii + 1e-9 * radii.max())
-    return bound._replace(suspects=_poses(bound.suspects, unit) if len(bound.suspects) else np.empty((0, 12)))
-
-
-def _axes(by_entry: Floats, incumbent: Floats, unit: float) -> tuple[Floats | None, Floats]:
-    """The cost's orthonormal axes, with t counted in `unit`s; and half its gradient."""
-    images = incumbent @ by_entry
-    residuals = images[:2] / images[2]
-    J = (
-        ((by_entry[:2] - residuals[:, None] * by_entry[2]) / images[2])
-        .transpose(1, 0, 2)
-        .reshape(len(incumbent), -1)
+    is_flat = unit * np.abs(seen.points[:, 2]).max() <= _FLAT
+    n = 9 if is_flat else 12
+    W, by_entry, errors, J = (
+        np.zeros((n, n)),
+        np.zeros((3, n, count)),
+        np.empty((2, count)),
+        np.zeros((n + 1, 2 * count)),
     )
-    half_gradient = J @ residuals.ravel()
-    J[-3:] *= unit
-    curvature = J[:-1] @ J[:-1].T
-    if len(incumbent) == 12:
+    W[:-3, 0], W[-3:, 0] = pose[: n - 3] / (unit * pose[11]), pose[9:] / pose[11]
+    _fill_terms(*seen, unit, W, by_entry, errors, J)
+    gram = J @ J.T
+    curvature = gram[: n - 1, : n - 1]
+    if not is_flat:
         # The cost of a nearly flat target hardly sees the third column. Make that column's own direction an axis.
-        curvature[6:9, 6:9] += np.vdot(residuals, residuals) * incumbent[6:9, None] * incumbent[6:9]
+        curvature[6:9, 6:9] += cost * W[6:9, :1] * W[6:9, 0]
     _, axes, failed = dsyev(curvature)
-    return None if failed or not np.isfinite(axes).all() else axes, half_gradient
+    W[:-1, 1:], radii, norms = axes, np.empty(n - 1), np.empty(n)
+    half_gradient = gram[n, :n] @ W
+    _fill_box(*seen, spreads, unit, cost + allowed_gap(cost, seen.floor), W, radii, norms)
+    if failed or not radii.sum() < math.inf:
+        return Bound()
+    problem = Problem(W.T @ by_entry, 2, errors, _cubics(W[:-3]), 0 if is_flat else 1, True, norms)
+    bound = search(problem, W, cost, seen.floor, half_gradient, passes, radii=radii)
+    return bound._replace(suspects=_poses(bound.suspects, unit)) if len(bound.suspects) else bound
+
+
+@lean
+def _fill_terms(
+    points: Floats,
+    pixels: Floats,
+    A: Floats,
+    unit: float,
+    W: Floats,
+    by_entry: Floats,
+    errors: Floats,
+    J: Floats,
+) -> None:
+    """The two numerators and the depth, by each entry of x; and the errors' derivatives, with t in `unit`s."""
+    n, size = len(W), A[0, 0] ** 2 + A[0, 1] ** 2 + A[1, 0] ** 2 + A[1, 1] ** 2
+    for i in range(len(points)):
+        u, v, squared, depth = pixels[i, 0], pixels[i, 1], 0.0, 0.0
+        for j in range(0, n, 3):
+            X = 1.0 if j == n - 3 else unit * points[i, j // 3]
+            by_entry[0, j, i], by_entry[0, j + 1, i], by_entry[0, j + 2, i] = A[0, 0] * X, A[0, 1] * X, -u * X
+            by_entry[1, j, i], by_entry[1, j + 1, i], by_entry[1, j + 2, i] = A[1, 0] * X, A[1, 1] * X, -v * X
+            by_entry[2, j + 2, i], squared, depth = X, squared + X * X, depth + X * W[j + 2, 0]
+        # Twice the usual error, since the points were also turned to their axes; and a flat target's thickness.
+        errors[1, i] = 2 * TERM_ERROR * math.sqrt(squared) + (unit * abs(points[i, 2]) if n == 9 else 0.0)
+        errors[0, i] = errors[1, i] * math.sqrt(size + u * u + v * v)
+        for axis in range(2):
+            error, inverse = 0.0, 1 / depth
+            for j in range(n):
+                error += by_entry[axis, j, i] * W[j, 0] * inverse
+            J[n, 2 * i + axis] = error
+            for j in range(n):
+                slope = (by_entry[axis, j, i] - error * by_entry[2, j, i]) * inverse
+                J[j, 2 * i + axis] = slope * unit if j >= n - 3 else slope
+
+
+@lean
+def _fill_box(
+    points: Floats,
+    pixels: Floats,
+    A: Floats,
+    spreads: Floats,
+    unit: float,
+    cutoff: float,
+    W: Floats,
+    radii: Floats,
+    norms: Floats,
+) -> None:
+    """How far along each orthonormal axis in W a pose may lie, if it costs at most `cutoff`. W's t then gets its unit.
+
+    Such a pose sees every point within ϱ of the image's mean q̄, and its depths δᵢ are positive with mean 1. So t,
+    a mean of those images, is within ϱ of q̄. And s is bounded twice: the points Yᵢ are no longer than Lδᵢ, with
+    L² = 1 + (‖q̄‖ + ϱ)²; and across the mean ray they spread no more than ϱδᵢ.
+    """
+    count, n, determinant = len(points), len(W), A[0, 0] * A[1, 1] - A[0, 1] * A[1, 0]
+    a, b, c, d = A[1, 1] / determinant, -A[0, 1] / determinant, -A[1, 0] / determinant, A[0, 0] / determinant
+    x = y = lengths = furthest = 0.0
+    for i in range(count):
+        x, y = (
+            x + (a * pixels[i, 0] + b * pixels[i, 1]) / count,
+            y + (c * pixels[i, 0] + d * pixels[i, 1]) / count,
+        )
+        lengths += math.sqrt(points[i, 0] ** 2 + points[i, 1] ** 2 + points[i, 2] ** 2)
+    for i in range(count):
+        across, down = a * pixels[i, 0] + b * pixels[i, 1] - x, c * pixels[i, 0] + d * pixels[i, 1] - y
+        furthest = max(furthest, across * across + down * down)
+    middle = math.sqrt(x * x + y * y)
+    reach = (
+        _SAFETY * (math.sqrt(furthest) + math.sqrt(cutoff * (a * a + b * b + c * c + d * d))) + 1e-12 * middle
+    )
+    s = 2 * count * math.sqrt(1 + (middle + reach) ** 2) / lengths
+    thickness = spreads[1] + spreads[2] - (reach * reach + 1e-9) * spreads[0]
+    if thickness > 0:
+        s = min(s, reach * math.sqrt(count / thickness))
+    shift = reach + math.sqrt((W[n - 3, 0] - x) ** 2 + (W[n - 2, 0] - y) ** 2)
+    for k in range(1, n):
+        # An axis V has V·M ≤ s·Σ‖column of V‖, since the columns of M have the length s.
+        radius, along = shift * math.sqrt(W[n - 3, k] ** 2 + W[n - 2, k] ** 2), 0.0
+        for j in range(0, n - 3, 3):
+            radius += s * math.sqrt(W[j, k] ** 2 + W[j + 1, k] ** 2 + W[j + 2, k] ** 2)
+            along += W[j, k] * W[j, 0] + W[j + 1, k] * W[j + 1, 0] + W[j + 2, k] * W[j + 2, 0]
+        radii[k - 1] = _SAFETY * (radius / unit + abs(along)) + 1e-9 * (1 + (s + shift) / unit)
+        W[n - 3, k], W[n - 2, k] = unit * W[n - 3, k], unit * W[n - 2, k]
+    for k in range(n):
+        squared = 0.0
+        for j in range(n):
+            squared += W[j, k] ** 2
+        norms[k] = math.sqrt(squared)
 
 
 def _poses(x: Floats, unit: float) -> Floats:
@@ -84,26 +150,6 @@ def _poses(x: Floats, unit: float) -> Floats:
     M.reshape(-1, 9)[:, : x.shape[1] - 3] = unit * x[:, :-3]
     scales = np.linalg.norm(M[:, :2], axis=(1, 2))[:, None] / math.sqrt(2)
     return np.column_stack([nearest_rotation(M).reshape(-1, 9), x[:, -3:] / np.maximum(scales, 1e-100)])
-
-
-def _reach(seen: Sightings, spreads: Floats, incumbent: Floats, cutoff: float) -> tuple[float, float]:
-    """Of a pose that costs at most `cutoff`: the largest s, and the furthest that t is from the incumbent's.
-
-    Such a pose sees every point within ϱ of the image's mean q̄, and its depths δᵢ are positive with mean 1. So t,
-    a mean of those images, is within ϱ of q̄. And s is bounded twice: the points Yᵢ are no longer than Lδᵢ, with
-    L² = 1 + (‖q̄‖ + ϱ)²; and across the mean ray they spread no more than ϱδᵢ.
-    """
-    q, count, (largest, *others) = seen.coordinates, len(seen.points), spreads.tolist()
-    (a, b), (c, d) = seen.A.tolist()
-    middle = q.sum(axis=0) / count
-    q -= middle
-    slack = math.sqrt(cutoff) * math.hypot(a, b, c, d) / abs(a * d - b * c)
-    reach = _SAFETY * (math.sqrt(np.einsum("nj,nj->n", q, q).max()) + slack)
-    lengths = np.sqrt(np.einsum("nj,nj->n", seen.points, seen.points)).sum()
-    s = 2 * count * math.hypot(1, math.hypot(*middle) + reach) / lengths
-    if (across := sum(others) - (reach * reach + 1e-9) * largest) > 0:
-        s = min(s, reach * math.sqrt(count / across))
-    return s, reach + math.hypot(*(incumbent[9:11] - middle))
 
 
 def _cubics(W: Floats) -> Floats:
@@ -114,9 +160,10 @@ def _cubics(W: Floats) -> Floats:
     equalities[:, 0] = quadrics
     equalities[:, :, 0] += quadrics
     equalities[:, :, :, 0] += quadrics
+    flattened = cubics.reshape(len(cubics), W.shape[1], -1)
     if len(W) == 9:
-        cubics[-1:] = substituted(fundamental_cubics(), W)
-    return cubics
+        flattened[-1:] = substituted(fundamental_cubics(), W)
+    return flattened
 
 
 @cache

@@ -68,8 +68,9 @@ def _check_thickness(points: Floats, pixels: Floats, P: Floats) -> None:
     spreads = np.linalg.eigvalsh(centred.T @ centred)
     if spreads[0] > _THIN**2 * spreads[2]:
         return
-    noise = Noise(float(np.square(project(P, points) - pixels).sum()), 2 * len(points) - 11)
-    thickness = max(spreads[0], 0.0) / spreads[2] * pixels.var(axis=0).sum()
+    size = float(pixels.var(axis=0).sum()) ** 0.5
+    noise = Noise(float(np.square(project(P, points) - pixels).sum()), 2 * len(points) - 11, size)
+    thickness = max(spreads[0], 0.0) / spreads[2] * size**2
     if thickness <= max(noise.variance, noise.excess(3) / len(points)):
         raise DegenerateError(
             f"the camera is under-determined: the points are coplanar to within the noise, with a thickness of about "

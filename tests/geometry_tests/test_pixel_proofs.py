@@ -115,7 +115,7 @@ def test_the_proof_refuses_the_costlier_pose_of_a_plane(seed):
     second = sampson.descend(views.matches, E[1], essential=True).best()
     bound = sampson_proof.bound_sampson(views.matches, second, 500, essential=True)
     assert bound.value <= costs[0] < second.cost
-    assert not bound.closes(second.cost, 40)
+    assert not bound.closes(second.cost, views.matches.floor)
 
 
 @pytest.mark.parametrize("thickness", [0, 1e-3])
@@ -127,7 +127,7 @@ def test_the_proof_refuses_the_costlier_pose_of_a_target_and_a_pose_short_of_the
         cost = cloud.seen.squared_errors(pose[None]).sum()
         bound = pose_proof.bound_pose(cloud.seen, cloud.spreads, pose, cost, 500)
         assert bound.value <= found.costs[0]
-        assert not bound.closes(cost, 10)
+        assert not bound.closes(cost, cloud.seen.floor)
 
 
 def test_at_least_334_oxford_pairs_are_certified_and_none_is_beaten(shared):
@@ -192,3 +192,16 @@ def test_with_tiny_errors_the_bound_is_below_the_cost_in_exact_arithmetic(noise)
     image = (exact(view.points) @ R.T + exact(result.t)) @ exact(view.K).T
     assert result.certified
     assert result.bound <= ((image[:, :2] / image[:, 2:] - exact(view.pixels)) ** 2).sum()
+
+
+def test_pixels_in_tiny_units_are_proved_as_closely_as_any():
+    unit, pair, view = 2.0**-30, simulated_pair("general", 0, count=20), simulated_view(0, 20)
+    scale = np.array([[unit], [unit], [1]])
+    for estimate in (
+        lambda s, K: estimate_fundamental(s * pair.x1, s * pair.x2, cost="sampson"),
+        lambda s, K: estimate_relative_pose(s * pair.x1, s * pair.x2, K),
+        lambda s, K: estimate_absolute_pose(view.points, s * view.pixels, K),
+    ):
+        small, usual = estimate(unit, scale * pair.K), estimate(1, pair.K)
+        assert (small.certified, small.degeneracy) == (True, None)
+        assert small.bound / unit**2 == pytest.approx(usual.cost, rel=1e-6)

@@ -30,7 +30,7 @@ class Problem(NamedTuple):
     terms: Floats  # (5 or fewer, n, N)
     numerators: int  # how many of them are a
     errors: Floats  # (2, N): the rounding in ‖a‖ and in ‖b‖, for an x of norm 1
-    cubics: Floats  # (m, n, n, n): symmetric, in z
+    cubics: Floats  # (m, n, n²): symmetric tensors, in z
     inequalities: int  # so many of the last cubics are at least 0. The others are 0
     depths: bool  # each b is one number, which must be positive
     norms: Floats  # (n,): of W's columns
@@ -44,26 +44,26 @@ class Box(NamedTuple):
     figures: Floats
     cost: Floats  # the quadratic
     slabs: Floats  # (n + m, n + 2): |w·v + offset| ≤ width, as (w, offset, width); the box's own sides first
-    bends: Floats  # (m, n, n): each constraint's quadratic part
+    bends: Floats  # (m, n²): each constraint's quadratic part
     twists: Floats  # (m, n): its cubic part is at most Σⱼ twistⱼ·vⱼ² in size
     lengths: Floats  # (n, N): of each coordinate's b
     pulls: Floats  # k, for a block of observations
     rows: Floats
     each: Floats
     curvature: Floats
+    rests: Floats
 
     @classmethod
     def with_room(cls, problem: Problem) -> "Box":
         m, (_, n, count) = len(problem.cubics), problem.terms.shape
-        own = n, n, 3, (n + 1, n + 1), (n + m, n + 2), (m, n, n), (m, n)
-        room = (n, count), (n, _BLOCK), (n + 1, _BLOCK), (_CURVE + 1, _BLOCK), (n, n)
+        own = n, n, 3, (n + 1, n + 1), (n + m, n + 2), (m, n * n), (m, n)
+        room = (n, count), (n, _BLOCK), (n + 1, _BLOCK), (_CURVE + 1, _BLOCK), (n, n), n * n
         return cls(*map(np.zeros, own), *map(np.empty, room))
 
 
 def substituted(cubics: Floats, W: Floats) -> Floats:
-    """Cubic forms in x, as forms in z, where x = W z."""
-    count, size = len(cubics), W.shape[1]
-    return (W.T @ (W.T @ cubics @ W).reshape(count, len(W), -1)).reshape(count, size, size, size)
+    """Cubic forms in x, as (m, n, n²) forms in z, where x = W z."""
+    return W.T @ (W.T @ cubics @ W).reshape(len(cubics), len(W), -1)
 
 
 @inner
@@ -171,19 +171,27 @@ def bound_constraints(problem: Problem, box: Box) -> None:
     cubics, origin, radii, n = problem.cubics, box.origin, box.radii, len(box.origin)
     for m in range(len(cubics)):
         slab, width, value, span = box.slabs[n + m], CUBIC_ERROR * box.figures[SIZE] ** 3, 0.0, 0.0
+        bends, rests = box.bends[m], box.rests
+        _fill(bends, 0.0)
+        _fill(rests, 0.0)
+        for p in range(n):
+            if origin[p]:
+                _add_multiple(bends, origin[p], cubics[m, p], n * n)
+            _add_size(rests, radii[p], cubics[m, p], n * n)
         for j in range(n):
-            gradient = twist = 0.0
+            gradient = twist = bend = 0.0
             for k in range(n):
-                bend = rest = 0.0
-                for p in range(n):
-                    bend += cubics[m, j, k, p] * origin[p]
-                    rest += abs(cubics[m, j, k, p]) * radii[p]
-                gradient += bend * origin[k]
-                twist += rest * radii[k]
-                box.bends[m, j, k] = 3 * bend * radii[j] * radii[k]
-                width += abs(box.bends[m, j, k])
+                entry = np.uint64(j * n + k)
+                gradient += bends[entry] * origin[k]
+                twist += rests[entry] * radii[k]
+                bends[entry] *= 3 * radii[j] * radii[k]
+                bend += abs(bends[entry])
             slab[j], box.twists[m, j] = 3 * gradient * radii[j], twist * radii[j]
-            value, width, span = value + gradient * origin[j], width + box.twists[m, j], span + abs(slab[j])
+            value, width, span = (
+                value + gradient * origin[j],
+                width + bend + box.twists[m, j],
+                span + abs(slab[j]),
+            )
         # An inequality's slab reaches from −width to the affine part's largest value.
         shift = max(value + span - width, 0.0) / 2 if m >= len(cubics) - problem.inequalities else 0.0
         slab[n], slab[n + 1] = value - shift, width + shift * (1 + MATRIX_ERROR)
@@ -199,7 +207,7 @@ def add_constraints(multipliers: Floats, box: Box) -> None:
         for j in range(n):
             box.cost[n, j] += mu * slab[j] / 2
             box.cost[j, j] -= abs(mu) * box.twists[m, j]
-            _add_multiple(box.cost[j], mu, box.bends[m, j], j + 1)
+            _add_multiple(box.cost[j], mu, box.bends[m, j * n :], j + 1)
         box.figures[SUM_ERROR] += abs(mu) * CUBIC_ERROR * box.figures[SIZE] ** 3
 
 

@@ -44,9 +44,9 @@ class Bound(NamedTuple):
     suspects: Floats = np.empty((0, 0))  # the x at the middles of the boxes left open, the weakest first
     passes: int = 0
 
-    def closes(self, cost: float, observations: int) -> bool:
+    def closes(self, cost: float, floor: float) -> bool:
         """Whether this certifies `cost`."""
-        return cost - self.value <= allowed_gap(cost, observations)
+        return cost - self.value <= allowed_gap(cost, floor)
 
 
 def most_passes(observations: int) -> int:
@@ -57,6 +57,7 @@ def search(
     problem: Problem,
     W: Floats,
     cost: float,
+    floor: float,
     half_gradient: Floats,
     passes: int,
     *,
@@ -74,11 +75,11 @@ def search(
     if radii is not None:
         nodes[0, 0], nodes[0, 1:n], nodes[0, n + 1 : -1] = 1.0, -radii, radii
     # The multipliers with which the cost plus Σμₘhₘ is stationary at the incumbent.
-    normals = 3 * problem.cubics[: len(problem.cubics) - problem.inequalities, 0, 0, 1:]
+    normals = 3 * problem.cubics[: len(problem.cubics) - problem.inequalities, 0, 1:n]
     products = normals @ normals.T
     products.flat[:: len(normals) + 1] += 1e-12 * products.trace() + 1e-300
     multipliers = dposv(products, normals @ half_gradient[1:] * -2)[1]
-    settings = cost, allowed_gap(cost, problem.terms.shape[2]), home
+    settings = cost, allowed_gap(cost, floor), home
     rooms = Box.with_room(problem), Ellipsoid.with_room(n, n + len(problem.cubics))
     value, left, cuts, unique, used = _search(problem, multipliers, *settings, nodes, *rooms)
     if not left:

@@ -2,10 +2,10 @@
 
 from moments.support.arrays import EPSILON
 
-# An estimate is certified when cost − bound ≤ RELATIVE_GAP·cost + FLOOR·observations.
+# An estimate is certified when cost − bound ≤ RELATIVE_GAP·cost + a floor, which lets exact data be certified.
 RELATIVE_GAP = 1e-6
-# In px²: errors of 1e-6 px are not told from none.
-FLOOR = 1e-12
+# Errors are not told from none if they are below so many pixels, and below this share of the image's size.
+_LEAST_ERROR, _LEAST_SHARE = 1e-6, 2e-9
 
 # The rounding in a numerator or denominator, as a share of the product of its factors' norms.
 TERM_ERROR = 32 * EPSILON
@@ -17,5 +17,9 @@ CUBIC_ERROR = 18 * 128 * EPSILON
 MATRIX_ERROR = 256 * EPSILON
 
 
-def allowed_gap(cost: float, observations: int) -> float:
-    return RELATIVE_GAP * cost + FLOOR * observations
+def floor_of(observations: int, image_size: float) -> float:
+    return observations * min(_LEAST_ERROR, _LEAST_SHARE * image_size) ** 2
+
+
+def allowed_gap(cost: float, floor: float) -> float:
+    return RELATIVE_GAP * cost + floor
