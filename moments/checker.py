@@ -43,6 +43,7 @@ import sys
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from contextvars import ContextVar
+from decimal import Decimal
 from fractions import Fraction
 from itertools import combinations, combinations_with_replacement, pairwise
 from operator import mul
@@ -86,8 +87,13 @@ def number(value: Any) -> Fraction:
     return Fraction(value)
 
 
-def longest(rows: Any) -> int:
-    """The most bits in a matrix, all of whose entries must be whole numbers."""
+def in_full(value: Any) -> str:
+    """A double's shortest decimal is another number than the one that is checked."""
+    return str(Decimal(value) if isinstance(value, float) else value)
+
+
+def whole_bits(rows: Any) -> int:
+    """The most bits in a matrix. It raises unless every entry is a whole number, as soundness needs."""
     return max((entry.bit_length() for row in rows for entry in row), default=0)
 
 
@@ -170,12 +176,13 @@ def rewritten(p: Poly, images: dict[int, tuple[int, Poly]]) -> Poly:
 
 
 def derivative(p: Poly, i: int) -> Poly:
-    spend(len(p.terms))
+    spend(4 + len(p.terms))
     lowered = {m[: m.index(i)] + m[m.index(i) + 1 :]: v * m.count(i) for m, v in p.terms.items() if i in m}
     return Poly(lowered, p.den)
 
 
 def determinant(rows: Sequence[Sequence[Poly]]) -> Poly:
+    spend(5 + len(rows) ** 3)
     minors = (determinant([[*row[:j], *row[j + 1 :]] for row in rows[1:]]) for j in range(len(rows)))
     return total(*(((-1) ** j, product(rows[0][j], m)) for j, m in enumerate(minors))) if rows else ONE
 
@@ -186,9 +193,9 @@ def gram_matrix(squares: Any, size: int) -> list[list[int]]:
     G is LLᵀ unless it is given. Then G − LLᵀ must be diagonally dominant, which is semidefinite by Gershgorin.
     """
     need(len(factor := squares["factor"]) == size, "a factor needs a row for each polynomial of its basis")
-    spend(size * (size + sum(map(len, factor)) / 20), 2 * longest(factor))
+    spend(size * (size + sum(map(len, factor)) / 20), 2 * whole_bits(factor))
     square = [[sum(map(mul, row, other)) for other in factor[: i + 1]] for i, row in enumerate(factor)]
-    longest(gram := squares.get("gram", square))
+    whole_bits(gram := squares.get("gram", square))
     rest = [[g - s for g, s in zip(*rows, strict=True)] for rows in zip(gram, square, strict=True)]
     for i, row in enumerate(rest):
         beside = sum(map(abs, row[:i])) + sum(abs(lower[i]) for lower in rest[i + 1 :])
@@ -199,7 +206,7 @@ def gram_matrix(squares: Any, size: int) -> list[list[int]]:
 def quadratic_form(gram: list[list[int]], basis: list[Poly], rows: list[int], matrix: Any) -> Poly:
     """Σ gram[i][j]·basis[i]·basis[j]·matrix[rows[i]][rows[j]], which is ≥ 0 where both matrices are ⪰ 0."""
     size = sum(len(z.terms) * (1 + z.degree / 10) for z in basis)
-    spend(size**2 / 2, longest(gram) + 2 * max(z.bits for z in basis))
+    spend(size**2 / 2, whole_bits(gram) + 2 * max(z.bits for z in basis))
     sums = defaultdict[tuple[int, int, int], dict[Monomial, int]](lambda: defaultdict(int))
     for i, (z, line) in enumerate(zip(basis, gram, strict=True)):
         for j, entry in enumerate(line):
@@ -331,7 +338,7 @@ class Derivation:
         need(set(problem) <= set(keys.split()), "the problem has an item that this checker does not know")
         self.names = names = problem["variables"]
         need(len(set(names)) == len(names), "two variables have one name")
-        need(all(name and name.isprintable() for name in names), "a name is empty or not printable")
+        need(all(0 < len(n) <= 200 and n.isprintable() for n in names), "a name is too long or not printable")
         self.box: dict[int, Interval] = dict.fromkeys(range(len(names)), (-INF, INF))
         self.sense, read = SENSES[problem["sense"]], self.polynomial
         self.objective = self.goal = total((self.sense, read(problem["objective"])))
@@ -347,6 +354,7 @@ class Derivation:
         self.lines += [f"{self.name(i)} is an integer" for i in sorted(self.integers)]
         for definition in problem.get("definitions", ()):
             self.constrain(*definition)
+        # Each fact is a polynomial, and whether it is an equality. The hint `squares` is not read.
         self.facts = [(g, False) for g in self.inequalities] + [(h, True) for h in self.equalities]
         for t, (p, q) in enumerate(self.ratios, len(names)):
             self.box[t], self.goal = (-INF, INF), total((1, self.goal), (1, variable(t)))
@@ -356,7 +364,7 @@ class Derivation:
         self.suppositions: list[tuple[Poly, int, dict[int, Interval], set[int]]] = []
         for i, (low, high) in enumerate(zip(box["lower"], box["upper"], strict=True) if box else ()):
             self.shrink(i, -INF if low == "-inf" else number(low), INF if high == "inf" else number(high))
-            self.lines.append(f"and ONLY where {low} <= {self.name(i)} <= {high}")
+            self.lines.append(f"and ONLY where {in_full(low)} <= {self.name(i)} <= {in_full(high)}")
 
     def constrain(self, i: int, kind: str, power: int, *given: Any) -> None:
         """The constraints that say that variable i is a maximum, a root ≥ 0 or a reciprocal, and no more."""
@@ -367,7 +375,7 @@ class Derivation:
         sides = {"max": (gaps, ZERO), "root": (powers, arguments[0]), "reciprocal": ([t, *arguments], ONE)}
         self.equalities.append(total((1, product(*sides[kind][0])), (-1, sides[kind][1])))
         shown = [*map(self.text, arguments), *[str(power)] * (kind == "root")]
-        self.lines.append(f"{self.name(i)} = {kind}({', '.join(shown)})")
+        self.lines.append(f"{self.name(i)} = {kind}({', '.join(shown)}){' >= 0' * (kind == 'root')}")
 
     def polynomial(self, terms: Any) -> Poly:
         parts = []
@@ -379,7 +387,7 @@ class Derivation:
 
     def name(self, i: int) -> str:
         given = self.names[i] if i < len(self.names) else f"signed ratio {i - len(self.names) + 1}"
-        return given if re.fullmatch(r"[^\W\d]\w*(\[[\d, ]+\])?", given) else repr(given)
+        return given if re.fullmatch(r"(?a)(?!\d)[\wα-ξπ-ω]+(\[[\d, ]+\])?", given) else ascii(given)
 
     def text(self, p: Poly) -> str:
         words = []
@@ -397,7 +405,6 @@ class Derivation:
         return [names, opening, *(f"subject to  {line}" for line in self.lines)]
 
     def fact(self, k: Any) -> tuple[Poly, bool]:
-        """The polynomial, and whether it is an equality."""
         return self.facts[index(k, len(self.facts))]
 
     def shrink(self, i: int, low: End, high: End) -> None:
@@ -425,18 +432,19 @@ class Derivation:
         return times(low, Fraction(-1, p.den)), times(high, Fraction(1, p.den))
 
     def factor(self, given: Any) -> tuple[Poly, bool]:
+        """A fact's number, ["lower", i], ["upper", i] or ["minor", matrix, rows]; and whether it is 0."""
         if not isinstance(given, list):
             return self.fact(given)
         if given[0] == "minor":
             matrix = self.matrices[index(given[1], len(self.matrices))]
-            rows = [index(row, len(matrix)) for row in given[2]]
-            spend(len(rows) ** 2)
+            rows = sorted({index(row, len(matrix)) for row in given[2]})
             return determinant([[matrix[i][j] for j in rows] for i in rows]), False
         sign, i = {"lower": 1, "upper": -1}[given[0]], index(given[1], 2**31)
         need(not isinstance(end := self.box[i][sign < 0], float), "a variable has no such bound")
         return Poly({(i,): sign * end.denominator, (): -sign * end.numerator}, end.denominator), False
 
     def term(self, weight: Any, given: Any, multiplier: Any = None) -> tuple[Fraction, Poly]:
+        """A multiplier is a polynomial, or squares {basis, factor, gram}, with {matrix, rows} for a matrix."""
         weight, factors = number(weight), [self.factor(factor) for factor in given]
         vanishes, polynomials = any(zero for _, zero in factors), [p for p, _ in factors]
         need(vanishes or weight >= 0, "a weight is negative")
@@ -459,7 +467,7 @@ class Derivation:
         return len(lead), total((1, Poly({lead: 1})), (-1 / p.at(lead), p))
 
     def combine(self, step: Any) -> None:
-        """The remainder is first rewritten by each list of equalities in `modulo`."""
+        """{claim, terms: [[weight, factors, multiplier], …], modulo: lists of [equality, variable] to rewrite by}"""
         claim = self.polynomial(step.get("claim", ()))
         excess = total((-1, claim), *(self.term(*term) for term in step["terms"]))
         for equalities in step.get("modulo", ()):
@@ -474,6 +482,7 @@ class Derivation:
         self.facts.append((p, True))
 
     def narrow(self, step: Any) -> None:
+        """{fact, negated, ends: [[variable, low, high], …]}. Beyond an end, the part plus the rest's most is < 0."""
         p, vanishes = self.fact(step["fact"])
         need(vanishes or not step.get("negated"), "only an equality may be negated")
         split = Separated(total((-1, p)) if step.get("negated") else p, self.box, step)
@@ -483,16 +492,18 @@ class Derivation:
         for i, *given in step["ends"]:
             need(i in split.parts and unbounded <= {i} and finite != INF, "the other terms have no maximum")
             rest, whole = finite - (0 if unbounded else split.maxima[i]), i in self.integers
+            spend(8 * len(split.parts[i]))
             low, high = (old if end is None else number(end) for old, end in zip(box[i], given, strict=True))
             for piece, a, b in split.parts[i]:
                 piece = [piece[0] + rest, *piece[1:]]
-                top = math.ceil(low) - 1 if whole and low > a else low
-                bottom = math.floor(high) + 1 if whole and high < b else high
-                need(is_negative(piece, a, min(b, top), low), "a lower end cuts too deep")
-                need(is_negative(piece, max(a, bottom), b, high), "an upper end cuts too deep")
+                below = math.ceil(low) - 1 if whole and low > a else low
+                above = math.floor(high) + 1 if whole and high < b else high
+                need(is_negative(piece, a, min(b, below), low), "a lower end cuts too deep")
+                need(is_negative(piece, max(a, above), b, high), "an upper end cuts too deep")
             self.shrink(i, low, high)
 
     def define(self, step: Any) -> None:
+        """{variable, value} or {variable, reciprocal}. The new fact is the equality that defines it."""
         need((i := index(step["variable"], 2**31)) not in self.box, "the variable exists already")
         p = self.polynomial(step["reciprocal"] if "reciprocal" in step else step["value"])
         low, high = self.range_of(p)
@@ -521,6 +532,7 @@ class Derivation:
         self.learn(p)
 
     def stationary(self, step: Any) -> None:
+        """{active: the set J, columns: the minor's variables}"""
         need(self.is_plain and len(self.suppositions) == 1, "optimality conditions do not apply here")
         p, count = self.suppositions[0][0], len(self.names)
         need(all(i < count for monomial in p.terms for i in monomial), "the supposition has a new variable")
@@ -620,7 +632,7 @@ def bounds_integral(document: Any, lines: list[str]) -> None:
         lines.append(f"{opening}  {constant}{text}{ending}")
     lines += [f"measure {k} lies where {line}" for k, s in enumerate(sets) for line in s.lines]
     bound = 0 if infeasible else number(document["bound"])
-    lines.append(f"claim: no such measures {'exist' if infeasible else 'beat ' + str(document['bound'])}")
+    lines.append(f"claim: no such measures {'exist' if infeasible else 'beat ' + in_full(document['bound'])}")
     weights: list[End] = [0 if infeasible else sense, *(-number(y) for y in document["multipliers"])]
     need(all(y <= 0 for y in weights[1 : count + 1]), "an inequality has a negative multiplier")
     least = summed(times(y, constant) for y, (constant, _) in zip(weights, forms, strict=True))
@@ -639,7 +651,7 @@ def judge(document: Any, lines: list[str]) -> None:
     lines += problem.statement()
     if claim == "bound":
         bound, side = number(document["bound"]), "below" if problem.sense == 1 else "above"
-        lines.append(f"claim: no feasible point is {side} {document['bound']}")
+        lines.append(f"claim: no feasible point is {side} {in_full(document['bound'])}")
         return problem.derive(document["steps"], total((1, problem.goal), (-problem.sense * bound, ONE)))
     if claim == "infeasible":
         lines.append("claim: no point is feasible")
@@ -669,7 +681,7 @@ def check(text: str) -> tuple[list[str], str | None]:
         judge(parse(text), lines)
     except Refusal as refusal:
         return lines, str(refusal)
-    except (ArithmeticError, AttributeError, LookupError, RecursionError, TypeError, ValueError) as error:
+    except Exception as error:  # whatever went wrong, nothing is proved
         return lines, f"it is malformed: {error!a:.200}"
     return lines, None
 

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import json
 import math
 from typing import Any
 
 from moments import checker
+from moments.algebra.rational import rounded_down
 from moments.io import version1
 from moments.io.problem_json import read_box, read_index, read_number, read_problem
 from moments.model.problem import Problem
@@ -62,15 +64,19 @@ def _certificate(document: dict[str, Any]) -> Checkable:
         limit = checker.MOST_DEGREE
         curve = ({read_index(abs(p), limit) and p: read_number(c) for p, c in x} for x in document["curve"])
         return Curve(problem, tuple(curve))
-    bound = (
-        problem.sense * math.inf if claim is Claim.INFEASIBLE else float(checker.number(document["bound"]))
+    stated = (
+        math.inf
+        if claim is Claim.INFEASIBLE
+        else rounded_down(problem.sense * checker.number(document["bound"]))
     )
+    bound = problem.sense * stated + 0.0
     if document["version"] == 1:
         return Certificate(bound, problem, version1.argument(document, problem))
     box, display = document.get("box"), document.get("display") or {}
     exact_bound = display.get("exact_bound") and checker.number(display["exact_bound"])
-    if exact_bound is not None and not math.isclose(exact_bound, problem.sense * bound, rel_tol=1e-15):
-        exact_bound = None
+    if exact_bound is not None and exact_bound != stated:  # a hint, until the steps are seen to prove it
+        stronger = document | {"bound": str(problem.sense * exact_bound)}
+        exact_bound = exact_bound if checker.check(json.dumps(stronger))[1] is None else None
     box = read_box(box) if box and claim is Claim.BOUND else None
     stored = Stored(document["steps"], box, exact_bound, display.get("is_exact") is True, _solved_again)
     return Certificate(bound, problem, stored)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from fractions import Fraction
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from moments.support.arrays import EPSILON, Floats
 ROUNDING = 64 * EPSILON
 # ...plus the least of: this much; this part of its terms; and what a step of this part of the scales would mend.
 _MOST_VIOLATION, VIOLATION, DISTANCE = 1e-9, 1e-12, 1e-8
+_ROOM = 0.01  # of the way to a variable's bound: further on, a slope says little about a high power
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +47,11 @@ class Feasibility:
             rounded_stack([e for row in m for e in row], problem.count) for m in problem.matrices
         ]
         self._two_valued = {h.variables[0]: pair for h in problem.equalities if (pair := two_values(h))}
+        self._ends = np.array([np.full(problem.count, -np.inf), np.full(problem.count, np.inf)])
+        for g in (g for g in problem.inequalities if g.degree == len(g.variables) == 1):
+            (index,), slope = g.variables, g[g.variables]
+            side, end = int(slope < 0), float(min(max(Fraction(-g[()], slope), -1e300), 1e300))
+            self._ends[side, index] = (max, min)[side](self._ends[side, index], end)
         self._integers = sorted(problem.integers)
         self._continuous = np.ones(problem.count)
         self._continuous[[*self._integers, *self._two_valued]] = 0.0
@@ -68,11 +75,9 @@ class Feasibility:
 
     def _judged(self, x: Floats, exact: list[float | Number], settled: bool, scales: Floats) -> Point | None:
         sizes = self._stack.magnitudes(np.maximum(np.abs(x), scales))
-        mended = np.minimum(
-            DISTANCE * self._slopes(x, scales), np.minimum(VIOLATION * sizes, _MOST_VIOLATION)
-        )
-        allowed = mended + ROUNDING * self._slopes(x, np.abs(x))
         count, rough = len(self.problem.inequalities), self._stack.values(x)
+        mended = np.minimum(self._mending(x, scales, rough), np.minimum(VIOLATION * sizes, _MOST_VIOLATION))
+        allowed = mended + ROUNDING * self._slopes(x, np.abs(x)[self._variables])
         rough[count:] = -np.abs(rough[count:])
         noise = (self._stack.degrees + np.diff(self._stack.starts) + 2) * EPSILON * self._stack.magnitudes(x)
         if (-rough > allowed + noise).any():
@@ -91,11 +96,17 @@ class Feasibility:
             return None
         return Point(x, float(objective), settled, not (max(failures) or self._matrices), max(failures))
 
+    def _mending(self, x: Floats, scales: Floats, values: Floats) -> Floats:
+        """What a short step can mend, where no variable comes near its own bound."""
+        upwards = self._derivatives.values(x) * values[self._owners] < 0
+        room = np.abs(self._ends - x)[upwards.astype(int), self._variables]
+        return self._slopes(x, np.minimum(DISTANCE * scales[self._variables], _ROOM * room))
+
     def _slopes(self, x: Floats, steps: Floats) -> Floats:
-        """Σᵢ |∂p/∂xᵢ|·steps[i] for each constraint, less the rounding: a slope that is only noise excuses nothing."""
+        """Σᵢ |∂p/∂xᵢ|·step for each constraint p, less the rounding: a slope that is only noise excuses nothing."""
         noise = 2 * (self._derivatives.degrees + 2) * EPSILON * self._derivatives.magnitudes(x)
         slopes = np.maximum(np.abs(self._derivatives.values(x)) - noise, 0.0)
-        weights = slopes * (steps * self._continuous)[self._variables]
+        weights = slopes * steps * self._continuous[self._variables]
         return np.bincount(self._owners, weights, len(self._stack)).astype(float)
 
 

@@ -235,7 +235,10 @@ class Certificate(Checkable):
         return identity_expression(self.problem, json.loads(self.text)["steps"], bound, exact=self.is_exact)
 
     def exact(self) -> Certificate:
-        """A certificate with an exact identity, for a slightly weaker bound; or else `NotExactError`."""
+        """A certificate with an exact identity, for a slightly weaker bound; or else `NotExactError`.
+
+        A proof by branching or by intervals is exact as it stands, and is no identity.
+        """
         if not self.verify():
             raise NotExactError("the certificate does not verify")
         source, sense = self.source, self.problem.sense

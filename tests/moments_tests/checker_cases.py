@@ -99,7 +99,10 @@ VALID = {
 
 # The cause of the refusal -> forgeries. Each claims something false, or is malformed.
 FORGED = {
-    "more arithmetic": [bound(problem(), combine([[1, *[0] * 400]]), box={"lower": [LONG], "upper": [LONG]})],
+    "more arithmetic": [
+        bound(problem(psd=[[[[]] * 14] * 14]), combine([], [1, [["minor", 0, list(range(14))]]])),
+        bound(problem(), combine([[1, *[0] * 400]]), box={"lower": [LONG], "upper": [LONG]}),
+    ],
     "not a whole number": [bound(problem(X, inequalities=[X]), combine(X, [1, [-1]]))],
     "not a number": [bound(problem(X), value="1e9999999999")],
     "stands twice": [json.dumps(VALID["square"])[:-1] + ', "bound": 0}'],

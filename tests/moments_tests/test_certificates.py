@@ -168,3 +168,14 @@ def test_the_checker_judges_the_file_and_not_our_reading_of_it(certificates, tmp
     document["problem"]["constraints"] = ["x >= 5"]
     (tmp_path / "proof.json").write_text(json.dumps(document))
     assert not moments.load_certificate(tmp_path / "proof.json").verify()
+
+
+def test_a_loaded_bound_is_never_more_than_was_checked(tmp_path):
+    document = json.loads(moments.minimize("x^2 + 1/10").certificate.text)
+    for hint, believed in (("1/10", Fraction(1, 10)), ("100000000000000001/1000000000000000000", None)):
+        edited = document | {"bound": "1/10", "display": {"is_exact": True, "exact_bound": hint}}
+        (tmp_path / "proof.json").write_text(json.dumps(edited))
+        loaded = moments.load_certificate(tmp_path / "proof.json")
+        assert loaded.verify()
+        assert loaded.bound < Fraction(1, 10)
+        assert loaded.rational_bound == (believed or loaded.bound)

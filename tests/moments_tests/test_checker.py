@@ -62,6 +62,12 @@ def test_a_forgery_is_refused_with_its_cause(cause, text):
     assert cause in checker.check(text)[1]
 
 
+def test_what_is_printed_is_what_was_checked():
+    lines, _ = checker.check(text_of(bound(problem([[1, 0, 1]], ["y", "y\u3164"]), value=1e23)))
+    assert "y*'y\\u3164'" in lines[1]
+    assert lines[-1].endswith(f"below {int(1e23)}")
+
+
 def test_a_huge_file_is_refused_unread(monkeypatch):
     monkeypatch.setattr(checker, "LARGEST_FILE", 100)
     assert "larger than" in checker.check(text_of(VALID["square"]))[1]

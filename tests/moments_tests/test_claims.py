@@ -59,6 +59,11 @@ def test_a_point_that_needs_a_tolerance_says_so():
     assert moments.minimize("x + y", DISC).violation == 0
 
 
+def test_a_step_over_a_bound_excuses_no_violation():
+    result = moments.minimize("-x", ["x^2 y^2 <= 0", "1e-9 <= y <= 1", "x <= 1"], max_order=2)
+    assert result.value is None or result.value > -1e-6
+
+
 def test_a_continuum_that_scaling_hides_is_not_called_one_point():
     assert "may be more" in moments.minimize("y", ["0 <= y <= 1000000", "x^2 <= 1 + y"]).message
     assert "may be more" not in moments.minimize("x + y", DISC).message
