@@ -36,7 +36,7 @@ def _verdict(solution: Any) -> str:
 
 
 def _draw(axes: Any, positions: Floats, pairs: Ints) -> None:
-    known = ~np.isnan(positions).any(axis=1)
+    known = ~np.isnan(positions.sum(axis=1))
     pairs = pairs[known[pairs].all(axis=1)]
     consecutive = np.abs(pairs[:, 0] - pairs[:, 1]) == 1
     width = float(np.clip(30 / np.sqrt(len(positions)), 0.2, 1.2))

@@ -10,6 +10,7 @@ from geometry.cli.options import Format, Overwrite, Plot
 from geometry.cli.report import fields_of, print_facts, print_table
 from geometry.cli.scenes import Destination
 from moments.support.command import Jobs, Json, Scheduler, finish, open_executor, print_json
+from moments.support.errors import InputError
 
 if TYPE_CHECKING:
     from geometry.core.scene import Scene
@@ -55,6 +56,8 @@ def reconstruct(
 
     holds_scene = not is_matches_or_photographs(source) and is_scene(source)
     given = geometry.read_scene(source) if holds_scene else source
+    if not holds_scene:
+        _spare(source, [output, plot])
     destination = Destination.checked(_stand_in(given), output, format, overwrite, [plot])
     with open_executor(jobs, scheduler) as executor:
         model = geometry.reconstruct(
@@ -71,16 +74,28 @@ def reconstruct(
     finish(True)
 
 
+def _spare(source: Path, outputs: list[Path | None]) -> None:
+    """Not even --overwrite lets a model take the place of a database or a photograph."""
+    from geometry.sfm.sources import source_of
+
+    originals = [file for file in source_of(source).details["files"] if file.exists()]
+    for output in outputs:
+        if output is not None and output.exists() and any(map(output.samefile, originals)):
+            raise InputError(f"{output} is part of the source, which is never changed: write elsewhere")
+
+
 def _stand_in(given: "Scene | Path") -> "Scene":
     """A scene with the inputs and the format of the result, so that the outputs are checked before the work."""
+    import numpy as np
+
     from geometry.core.lenses import Lens
     from geometry.core.scene import Scene
     from geometry.core.tracks import Tracks
     from geometry.sfm.sources import source_of
 
     source = source_of(given) if isinstance(given, Path) else given.source
-    lens = Lens("SIMPLE_PINHOLE", [1, 0, 0])
-    return Scene([[[float("nan")] * 4] * 3], Tracks([], [], []), lenses=lens, source=source)
+    lens = Lens("SIMPLE_PINHOLE", np.ones(3))
+    return Scene(np.full((1, 3, 4), np.nan), Tracks([], [], []), lenses=lens, source=source)
 
 
 def _report(model: "SparseModel", as_json: bool) -> None:

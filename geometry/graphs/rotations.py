@@ -59,7 +59,7 @@ def average_rotations(
     limit = None if threshold is None else _as_radians(threshold)
     inliers = weight > 0
     views, renumbered = np.unique(ends[inliers], return_inverse=True)
-    check_connected(*ends[inliers].T, views)
+    check_connected(ends[inliers, 0], ends[inliers, 1], views)
     tail, head = renumbered.reshape(-1, 2).T
     problem = _problem(tail, head, measured[inliers], weight[inliers])
     if limit is None:

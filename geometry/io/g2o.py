@@ -185,7 +185,7 @@ def _places(ids: np.ndarray, wanted: list[int]) -> np.ndarray:
     return np.searchsorted(ids, np.array(wanted, dtype=ids.dtype))
 
 
-def _refuse(wrong: np.ndarray, records: _Records, cause: str) -> None:
+def _refuse(wrong: np.ndarray | np.bool_, records: _Records, cause: str) -> None:
     if wrong.any():
         raise InputError(f"line {records.lines[wrong.argmax()] + 1}: {cause}")
 

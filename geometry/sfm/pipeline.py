@@ -18,6 +18,7 @@ from geometry.sfm.adjustment import adjust
 from geometry.sfm.focal_lengths import estimate_focal_lengths
 from geometry.sfm.positions import global_positions
 from geometry.sfm.relative_poses import relative_poses
+from geometry.sfm.resection import resect_views
 from geometry.sfm.rotations import global_rotations
 from geometry.sfm.sources import load
 from geometry.sfm.stages import Journal, Stage
@@ -103,9 +104,11 @@ def reconstruct(
             found, replace(views, lenses=scene.lenses), held, doubted, threshold, executor, journal
         )
 
-    for pixels, tolerance in ((2 * threshold, _ROUGH), (threshold, _FINE)):
-        scene, _ = triangulate_tracks(found, scene, pixels, journal)
-        scene, held = adjust(scene, held, doubted & (tolerance == _ROUGH), tolerance, journal)
+    scene, keypoints = triangulate_tracks(found, scene, 2 * threshold, journal)
+    adjusted, held = adjust(scene, held, doubted, _ROUGH, journal)
+    scene = resect_views(found, replace(adjusted, tracks=scene.tracks), keypoints, threshold, journal)
+    scene, _ = triangulate_tracks(found, scene, threshold, journal)
+    scene, _ = adjust(scene, held, np.zeros_like(held), _FINE, journal)
     scene = _labelled(found, *triangulate_tracks(found, scene, threshold, journal))
     if not isinstance(source, Scene) and os.path.isdir(source):
         scene = replace(scene, colours=colours_of_points(scene, Path(source)))

@@ -76,5 +76,6 @@ def _fit(pixels: Floats, K: Floats, threshold: float) -> _Fit | None:
         pose = estimate_relative_pose(pixels[inliers, 0], pixels[inliers, 1], K[0], K[1])
     except DegenerateError:
         return None
-    poses = np.array([np.column_stack([each.R, each.t]) for each in (pose, *pose.alternatives[:1])])
+    ranked = [(pose.R, pose.t), *((rival.R, rival.t) for rival in pose.alternatives[:1])]
+    poses = np.array([np.column_stack(each) for each in ranked])
     return _Fit(poses, inliers, pose.cost, pose.certified)

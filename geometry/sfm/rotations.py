@@ -15,7 +15,8 @@ _RIVAL_WEIGHT = 0.5
 
 def global_rotations(edges: list[Edge], views: int, journal: Journal) -> tuple[Floats, list[Edge]]:
     """(V,3,3), with NaN for a view outside the component; and the pairs, each with the pose that agrees."""
-    labels = components(*np.transpose([edge.views for edge in edges]), views)
+    tail, head = np.transpose([edge.views for edge in edges])
+    labels = components(tail, head, views)
     largest = labels == np.bincount(labels).argmax()
     journal.keep(largest, "it is in a smaller group of images, which no pair joins to the model")
     edges = [edge for edge in edges if largest[edge.views[0]]]

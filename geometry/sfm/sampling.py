@@ -15,11 +15,11 @@ _SAMPLES = {"min_iterations": 10, "max_iterations": 1000, "success_prob": 0.99}
 
 def agreeing_matches(pixels: Floats, K: Floats | None, threshold: float) -> Bools:
     """For (N,2,2) undistorted pixels, which may be NaN: those that fit one pose, or without the two K, one F."""
-    kept = ~np.isnan(pixels).any(axis=(1, 2))
+    kept = ~np.isnan(pixels.sum(axis=(1, 2)))
     if kept.sum() < LEAST_MATCHES:
         return np.zeros(len(pixels), dtype=bool)
-    options = _options("max_epipolar_error", threshold) | _SAMPLES
-    options["ransac"] |= _SAMPLES
+    options = _options("max_epipolar_error", threshold)
+    options |= {**_SAMPLES, "ransac": options["ransac"] | _SAMPLES}
     x = pixels[kept].swapaxes(0, 1)
     if K is None:
         report = _poselib().estimate_fundamental(*x, options)[1]

@@ -8,7 +8,6 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-import poselib
 import pycolmap
 import pytest
 
@@ -75,16 +74,21 @@ def test_real_databases_match_colmaps_global_mapper(name, points, error, shared)
     assert not {"positions", "adjustment"} & proved
 
 
-def test_the_proof_refuses_the_castle_with_unit_weights(shared):
-    found = database.read_database(shared / "data" / "strecha" / "castle-P19.db")
-    camera = {"model": "PINHOLE", "width": 0, "height": 0, "params": found.views.lenses[0].params}
-    options = {"max_iterations": 100}
-    poses = [
-        poselib.estimate_relative_pose(*found.xy[m.T], camera, camera, options)[0] for m in found.matches
-    ]
-    result = geometry.average_rotations(found.pairs, [pose.R for pose in poses])
+def test_the_proof_refuses_the_castle_with_unit_weights(shared, tmp_path):
+    pairs, rotations = [], []
+    with pycolmap.Database.open(
+        shutil.copyfile(shared / "data/strecha/castle-P19.db", tmp_path / "a.db")
+    ) as opened:
+        camera = opened.read_camera(1)
+        for pair_id, verified in zip(*opened.read_two_view_geometries(), strict=True):
+            pair = pycolmap.pair_id_to_image_pair(pair_id)
+            x1, x2 = (opened.read_keypoints(image)[:, :2].astype(float) for image in pair)
+            if pycolmap.estimate_two_view_geometry_pose(camera, x1, camera, x2, verified):
+                pairs.append(pair)
+                rotations.append(verified.cam2_from_cam1.rotation.matrix())
+    result = geometry.average_rotations(pairs, rotations)
     assert not result.certified
-    assert 0.9 * result.cost < result.bound
+    assert (result.bound, result.cost) == pytest.approx((119.6, 120.3), abs=0.05)
 
 
 def test_photographs_with_no_intrinsics_and_two_that_cannot_be_used(shared, tmp_path):
@@ -196,6 +200,18 @@ def test_each_view_that_is_left_out_has_its_reason():
     assert "one relative pose" in reasons["7"]
 
 
+def test_a_view_with_no_strong_pair_is_placed_from_the_points():
+    truth = simulate.scene(9, 200)
+    pixels = truth.tracks.to_dense()
+    pixels[24:, 8] = np.nan
+    for point in range(24):
+        pixels[point, (point + np.arange(5)) % 8] = np.nan
+    model = reconstruct(replace(truth, tracks=pixels))
+    assert model.left_out == {}
+    assert "resection" in [stage.name for stage in model.stages]
+    assert relative_error(model, truth) < 0.01
+
+
 def test_a_panorama_is_refused():
     with pytest.raises(DegenerateError, match="parallax"):
         reconstruct(facing(np.zeros((4, 3)), [-5, -4, 8], [5, 4, 12], 150, wobble=0.1))
@@ -219,7 +235,7 @@ def test_the_command_writes_a_model_that_fits_the_untouched_database(small, run)
     assert done.status == 0
     assert r"lone\x1b[2J.jpg: it matches no other image" in done.out
     assert run("reconstruct --overwrite -o", str(small), str(small)).status == 2
-    assert run("reconstruct --format npz -o", str(small), str(small)).status == 2
+    assert run("reconstruct --overwrite --format npz -o", str(small), str(small)).status == 2
     assert contents(small.parent) == before
     assert Path("model.png").exists()
     model = pycolmap.Reconstruction("model")
