@@ -13,8 +13,10 @@ plugins:
         python:
           options:
             docstring_style: google
+            extensions: [".ci/mkdocs_hooks.py:ExampleSections"]
             docstring_options:
               warn_unknown_params: false  # one entry may describe two, as "x1, x2" does
+              warn_missing_types: false
               returns_multiple_items: false
               returns_named_value: false
             show_root_heading: true

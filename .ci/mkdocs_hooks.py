@@ -7,11 +7,20 @@ from collections.abc import Iterator
 from pathlib import Path
 from types import ModuleType
 
+import griffe
 from mkdocs.config.defaults import MkDocsConfig
 from mkdocs.structure.files import File, Files
 
 ROOT = Path(__file__).resolve().parents[1]
 PACKAGES = ("moments", "geometry")
+
+
+class ExampleSections(griffe.Extension):
+    """Only under the title "Examples" are lines that begin with >>> shown as code, and not as quotations."""
+
+    def on_instance(self, *, obj: griffe.Object, **_: object) -> None:
+        if obj.docstring is not None:
+            obj.docstring.value = re.sub(r"(?m)^Example:$", "Examples:", obj.docstring.value)
 
 
 def on_config(config: MkDocsConfig) -> None:
