@@ -32,7 +32,7 @@ plugins:
 # The hook adds any other page of docs/ under "More", and makes index.md and the two reference pages.
 nav:
   - index.md
-  - Polynomials: [polynomial-problems.md, certificates.md, modelling.md, gloptipoly.md, local-solvers.md]
+  - Polynomials: [writing-problems.md, polynomial-problems.md, certificates.md, modelling.md, gloptipoly.md, local-solvers.md]
   - Geometry:
       [poses.md, two-views.md, estimators.md, bundle-adjustment.md,
        pose-graphs.md, reconstruction.md, wand.md, files.md]

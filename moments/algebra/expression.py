@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from fractions import Fraction
 from typing import NamedTuple
 
@@ -43,11 +43,26 @@ class Expression(NamedTuple):
         return Expression(RationalPolynomial(shifted), self.ratios, self.squares)
 
     def scaled(self, factor: Number) -> Expression:
+        if type(factor) is int and factor == 1:
+            return self
         return Expression(
-            -self.polynomial if factor == -1 else self.polynomial * factor,
+            RationalPolynomial(
+                {term: _times(value, factor) for term, value in self.polynomial.terms.items()}
+            ),
             tuple([(p * factor, q) for p, q in self.ratios]),
-            tuple([(weight * factor, p) for weight, p in self.squares]),
+            tuple([(_times(weight, factor), p) for weight, p in self.squares]),
         )
+
+
+def _times(a: Number, b: Number) -> Number:
+    """Most factors are ±1, and a product of fractions is slow."""
+    if type(b) is int and b == -1:
+        return -a
+    return a * b if type(a) is not int or abs(a) != 1 else b if a == 1 else -b
+
+
+def _bits(values: Iterable[Number]) -> int:
+    return max([abs(value.numerator) | value.denominator for value in values], default=0).bit_length()
 
 
 def shortened(text: object, length: int = 60) -> str:
@@ -95,8 +110,11 @@ class Expander:
     def multiply(self, left: Expression, right: Expression) -> Expression:
         for constant, other in ((left, right), (right, left)):
             if (factor := constant.number) is not None:
-                for polynomial in (other.polynomial, *(p for p, _ in other.ratios)):
-                    self._afford(constant.polynomial, polynomial)
+                values = [
+                    *other.polynomial.terms.values(),
+                    *(v for p, _ in other.ratios for v in p.terms.values()),
+                ]
+                self._afford(len(values) + len(other.squares), 0, _bits([factor]) + _bits(values))
                 return other.scaled(factor)
         if not (left.ratios or right.ratios):
             squares = ((1, left.polynomial),) if left.polynomial == right.polynomial else ()
@@ -127,7 +145,9 @@ class Expander:
                 raise LimitError(f"{shortened(written)} is too large: numbers are limited to {MAX_BITS} bits")
             return self.number(constant**exponent)
         self._check_power(base.polynomial, exponent, written)
-        half = self.number(1) if exponent < 2 else base
+        if exponent < 2:
+            return base if exponent else self.number(1)
+        half = base
         for _ in range(exponent // 2 - 1):
             half = self.multiply(half, base)
         square = self.multiply(half, half)
@@ -148,7 +168,7 @@ class Expander:
         return product
 
     def _product(self, left: RationalPolynomial, right: RationalPolynomial) -> RationalPolynomial:
-        self._afford(left, right)
+        self._afford(len(left) * len(right), left.degree + right.degree, left.bits + right.bits)
         if len(left) * len(right) <= _PRODUCTS_AT_ONCE:
             return left * right
         terms, step, pieces = list(left.terms.items()), 1 + _PRODUCTS_AT_ONCE // len(right), []
@@ -180,13 +200,12 @@ class Expander:
                 raise LimitError(f"the coefficients' common denominator is longer than {4 * MAX_BITS} bits")
         return self._checked(RationalPolynomial.sum(parts))
 
-    def _afford(self, left: RationalPolynomial, right: RationalPolynomial) -> None:
-        degree, bits = left.degree + right.degree, left.bits + right.bits
+    def _afford(self, products: int, degree: int, bits: int) -> None:
         if degree > MAX_DEGREE:
             raise LimitError(f"a product has degree {degree}; the limit is {MAX_DEGREE}")
         if bits > MAX_BITS + 2:
             raise LimitError(f"a coefficient is too long: numbers are limited to {MAX_BITS} bits")
-        self.spend(len(left) * len(right) * (1 + degree / 16 + (bits / 512) ** 2))
+        self.spend(products * (1 + degree / 16 + (bits / 512) ** 2))
 
     def spend(self, products: float) -> None:
         deadline.check()
@@ -210,8 +229,6 @@ class Expander:
     def _checked(polynomial: RationalPolynomial) -> RationalPolynomial:
         if len(polynomial) > MAX_TERMS:
             raise LimitError(f"the expression expands to more than {MAX_TERMS:,} terms, the limit")
-        if len(polynomial) == 1:
-            (value,) = polynomial.terms.values()
-            if max(abs(value.numerator), value.denominator).bit_length() > MAX_BITS:
-                raise LimitError(f"a coefficient is too long: numbers are limited to {MAX_BITS} bits")
+        if len(polynomial) == 1 and _bits(polynomial.terms.values()) > MAX_BITS:
+            raise LimitError(f"a coefficient is too long: numbers are limited to {MAX_BITS} bits")
         return polynomial

@@ -1,15 +1,14 @@
 import gzip
-import json
 from collections import Counter
 from fractions import Fraction
 from pathlib import Path
 
-import pyscipopt
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import moments
+from benchmarks.bench_reading import library, problem_of, with_linear_objective, write_by_scip
 from moments.algebra.rational import RationalPolynomial
 from moments.io import lp_tokens
 from moments.io.lp_file import read_lp
@@ -17,12 +16,6 @@ from moments.io.problem_file import read_problems
 from moments.model.reading import read_problem
 
 BLEND = (Path(__file__).parents[2] / "examples" / "blend.lp").read_text()
-
-
-def problem_of(arguments, variables=None):
-    rest = {name: arguments.get(name) for name in ("integers", "bounds")}
-    sense, variables = 1 if arguments["sense"] == "min" else -1, variables or arguments["variables"]
-    return read_problem(arguments["objective"], arguments["constraints"], variables, sense=sense, **rest)
 
 
 def content(problem):
@@ -190,53 +183,15 @@ def test_encodings_line_ends_and_compression(tmp_path, encoding, newline, name):
     assert read_problems(tmp_path / name) == ([read_lp(BLEND, "model", is_pip=False)], False)
 
 
-def is_bound(g):
-    return g.degree == 1 and len(g.variables) == 1 and abs(g[g.variables]) == 1
-
-
-def written_by_scip(problem, path):
-    model = pyscipopt.Model()
-    model.hideOutput()
-    x = [
-        model.addVar(name, "I" if i in problem.integers else "C", None)
-        for i, name in enumerate(problem.names)
-    ]
-
-    def in_scip(p):
-        return pyscipopt.quicksum(float(v) * pyscipopt.quickprod(x[i] for i in t) for t, v in p.terms.items())
-
-    for g in problem.inequalities:
-        variable = x[g.variables[0]]
-        if is_bound(g) and g[g.variables] > 0 and variable.getLbOriginal() <= -1e20:
-            model.chgVarLb(variable, float(-g[()]))
-        elif is_bound(g) and g[g.variables] < 0 and variable.getUbOriginal() >= 1e20:
-            model.chgVarUb(variable, float(g[()]))
-        else:
-            model.addCons(in_scip(g) >= 0)
-    for h in problem.equalities:
-        model.addCons(in_scip(h) == 0)
-    model.setObjective(
-        in_scip(problem.objective * problem.sense), "minimize" if problem.sense == 1 else "maximize"
-    )
-    model.writeProblem(str(path), verbose=False)
-
-
 def to_15_digits(p):
     return RationalPolynomial({term: Fraction(f"{float(value):.15g}") for term, value in p.terms.items()})
 
 
-def test_the_library_written_by_scip_reads_back(shared, tmp_path):
-    library = json.loads((shared / "problems" / "library.json").read_text())
-    for instance in library["problems"] if isinstance(library, dict) else library:
-        if problem_of(instance | {"constraints": []}).objective.degree > 1:  # SCIP's objectives are linear
-            instance |= {
-                "objective": "goal",
-                "variables": [*instance["variables"], "goal"],
-                "constraints": [*instance["constraints"], f"goal = {instance['objective']}"],
-            }
-        problem = problem_of(instance)
+def test_the_library_write_by_scip_reads_back(shared, tmp_path):
+    for instance in library(shared):
+        problem = with_linear_objective(instance)
         for suffix in ("pip", "lp")[: 1 + all(p.degree <= 2 for p in problem.polynomials)]:
-            written_by_scip(problem, path := tmp_path / f"model.{suffix}")
+            write_by_scip(problem, path := tmp_path / f"model.{suffix}")
             read = problem_of(read_problems(path)[0][0], problem.names)
             assert (read.sense, read.integers) == (problem.sense, problem.integers), instance["name"]
             assert read.objective == to_15_digits(problem.objective), instance["name"]
