@@ -69,13 +69,13 @@ def candidates(cone: Cone, moments: Floats, q: RationalPolynomial, deadline: flo
     if count == 0:
         return np.zeros((len(descended(working_support(cone.frame), [np.zeros(0)], deadline)), 0))
     # Pruning may have removed the highest moments.
-    order = max(1, min(cone.order, int(mono.degrees(table).max(initial=0)) // 2))
+    order = max(1, min(cone.plan.order, int(mono.degrees(table).max(initial=0)) // 2))
     generator, starts = np.random.default_rng(0), np.zeros((1, count))
     if len(table):
         reader = MomentReader(table, moments, cone.system.signs)
         read = next(clique_points(reader, np.arange(count)[None], order, generator))
         starts = read.points[np.abs(read.points).max(axis=1) < 1e30]
-        if read.flat_order and order == cone.order:
+        if read.flat_order and order == cone.plan.order:
             return _distinct(descended(working_support(cone.frame), list(starts), deadline), count)
     support, starts = (
         working_support(cone.frame),

@@ -22,7 +22,11 @@ from scipy import sparse
 from moments.algebra.rational import Number, RationalPolynomial, exactly
 from moments.measures.linear import CONSTANT, LinearProblem
 from moments.presolve.bounds import Box
+from moments.presolve.frame import Frame
+from moments.proof.check import folded
 from moments.proof.exact_algebra import Vector
+from moments.proof.squares import Squares
+from moments.support import deadline
 from moments.relaxation.program import Identity, Layout, Program
 from moments.sdp.conic import SolverChoice
 from moments.squares.cone import Cone, Target, deepest, template
@@ -31,38 +35,60 @@ from moments.support.arrays import Floats
 # In working units, where the objective's largest coefficient and the largest stated moment are about 1.
 _STEPS_INWARDS = (1e-10, 1e-9, 1e-8, 1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2)  # each is also what the bound loses
 _NEGLIGIBLE_MULTIPLIER = 1e-9
+_NUMERICAL_CHARGE = 1e-7  # an identity that misses by more on its box is not worth reporting
+_EXACT_SLACK = Fraction(1, 2**30)  # given up for an identity whose blocks are all singular
 _ENTRIES_WORTH_EXACTNESS = 600  # in a cone, for which a rational identity is tried at each step
 
 
 @dataclass(frozen=True, eq=False)
-class Bound:
-    """`level` is in working units, and `lagrangian` is the form that proves it."""
+class Floor:
+    """A working integrand is at least −shortfall on its support, by this identity. With none, it is 0."""
 
-    level: Number
-    lagrangian: Vector
-    verified: bool = True
+    cone: Cone | None
+    integrand: RationalPolynomial
+    identity: Identity | Squares | None = None
+    shortfall: Number = 0
+
+
+@dataclass(frozen=True, eq=False)
+class Bound:
+    """In the user's units. `limits` says, of a numerical bound, for which measures alone it holds."""
+
+    value: Number
+    multipliers: list[Number]
+    factor: Number  # the user's integrands are at least this times the floors' integrands and shortfalls
+    frames: list[Frame]
+    floors: list[Floor]
+    limits: str = ""
+
+    @classmethod
+    def of(cls, linear: LinearProblem, lagrangian: Vector, floors: list[Floor], has_objective: bool) -> Bound | None:
+        found = linear.in_user_terms(lagrangian, [floor.shortfall for floor in floors], has_objective=has_objective)
+        return None if found is None else cls(*found, linear.frames, floors)
 
 
 def templates(linear: LinearProblem) -> list[Target]:
-    by_measure = zip(*map(linear.integrands, [linear.objective, *linear.rows]), strict=True)
-    return [template(frame, parts) for frame, parts in zip(linear.frames, by_measure, strict=True)]
+    return [template(frame, parts) for frame, parts in zip(linear.frames, linear.table, strict=True)]
 
 
 @dataclass(frozen=True, eq=False)
 class Dual:
-    """With an empty objective, a positive bound says that no measures satisfy the constraints."""
+    """Without the objective, a positive bound says that no measures satisfy the constraints."""
 
     linear: LinearProblem
     cones: list[Cone]
-    objective: Vector
+    has_objective: bool = True
+
+    @property
+    def objective(self) -> Vector:
+        return self.linear.objective if self.has_objective else {}
 
     @functools.cached_property
     def program(self) -> Program:
         """The cones' equations, and last the one that defines γ. An inequality's λ is a block of side 1."""
         linear, count = self.linear, len(self.linear.inequalities)
         forms = [self.objective, *linear.rows]
-        by_measure = zip(*map(linear.integrands, forms), strict=True)
-        blocks = [cone.columns(parts) for cone, parts in zip(self.cones, by_measure, strict=True)]
+        blocks = [cone.columns(parts) for cone, parts in zip(self.cones, linear.table, strict=True)]
         constants = sparse.csr_array([[float(form.get(CONSTANT, 0)) for form in forms]])
         columns = sparse.vstack([*blocks, constants], format="csc")
 
@@ -76,7 +102,7 @@ class Dual:
             ),
             joined([program.gram_map for program in programs], columns[:, 1 : 1 + count]),
             joined([program.multiplier_map for program in programs], columns[:, 1 + count :]),
-            columns[:, [0]].toarray().ravel(),
+            columns[:, [0]].toarray().ravel() * self.has_objective,
             np.eye(1, columns.shape[0], columns.shape[0] - 1).ravel(),
         )
 
@@ -84,34 +110,44 @@ class Dual:
         return np.split(moments, np.cumsum([len(cone.structure.moments) for cone in self.cones]))[:-1]
 
     def verified_bounds(self, identity: Identity, choice: SolverChoice) -> Iterator[Bound]:
-        """From the proposal as it is, and then from the least step inwards after which nothing is owed."""
-        if (bound := self._checked(identity)[0]) is not None:
+        """From the proposal as it is, then from the least step inwards that owes little, and last in rationals."""
+        if (bound := self._checked(identity)) is not None:
             yield bound
         program = self.program
-        depth = max(1.0, abs(identity.level)) if self.objective else identity.level / 2
+        depth = max(1.0, abs(identity.level)) if self.has_objective else identity.level / 2
         lowered = replace(
             program, objective=program.objective - (identity.level - depth) * program.denominator
         )
         inner = next((found.identity for least, found in deepest(lowered, choice) if least > 0), None)
-        for step in _STEPS_INWARDS if self.objective else (1.0,):
-            if inner is None or choice.remaining <= 0:
-                return
+        for step in _STEPS_INWARDS if self.has_objective else (1.0,):
+            if inner is None or deadline.expired():
+                break
             grams = identity.grams + step * (inner.grams - identity.grams)
             multipliers = identity.multipliers + step * (inner.multipliers - identity.multipliers)
-            bound, owed = self._checked(Identity(0.0, grams, multipliers))
-            if bound is not None:
+            if (bound := self._checked(Identity(0.0, grams, multipliers))) is not None:
                 yield bound
-                if owed <= step * depth:
+                if sum(floor.shortfall for floor in bound.floors) <= step * depth:
                     return
+        if self.has_objective and (bound := self._checked(identity, choice)) is not None:
+            yield bound
 
     def bound_within(self, identity: Identity, boxes: Sequence[Box], masses: Sequence[float]) -> Bound | None:
-        """A bound for measures that stay in these boxes and have at most these masses."""
-        lagrangian, parts = self.split(identity)
+        """A numerical bound: for measures that stay in these boxes and have at most these working masses."""
+        linear, (lagrangian, parts) = self.linear, self.split(identity)
         limits = zip(self.cones, parts, boxes, masses, strict=True)
         owed = sum(cone.shortfall(q, own, box) * mass for cone, (q, own), box, mass in limits)
-        return (
-            Bound(lagrangian.get(CONSTANT, 0) - Fraction(owed), lagrangian, False) if owed < 1e100 else None
+        bound = Bound.of(linear, lagrangian, [Floor(None, q) for q, _ in parts], True)
+        if bound is None or not owed <= _NUMERICAL_CHARGE * max(1.0, abs(identity.level)):
+            return None
+        words = (
+            f"{measure.name} has a mass of at most {mass * float(linear.mass_unit):.3g}"
+            + "".join(
+                f", {float(low):.6g} ≤ {name} ≤ {float(high):.6g}"
+                for name, low, high in zip(measure.domain.names, box.lower, box.upper, strict=True)
+            )
+            for measure, box, mass in zip(linear.measures, boxes, masses, strict=True)
         )
+        return replace(bound, value=bound.value - Fraction(owed) * linear.unit, limits="; ".join(words))
 
     def split(self, identity: Identity) -> tuple[Vector, list[tuple[RationalPolynomial, Identity]]]:
         """The Lagrangian of the identity's λ, and each measure's qₖ with its part of the identity."""
@@ -136,16 +172,22 @@ class Dual:
         shared = sparse.hstack([program.gram_map[:, grams:], program.multiplier_map[:, first:]], format="csr")
         return abs(shared).T @ lonely.astype(float) > 0
 
-    def _checked(self, identity: Identity) -> tuple[Bound | None, Number]:
-        """The bound, if there is a finite one, and what was charged to it."""
-        lagrangian, parts = self.split(identity)
-        owed: Number = 0
-        for cone, (q, own), mass in zip(self.cones, parts, self.linear.mass_limits, strict=True):
-            shortfall = cone.shortfall(q, own) if q and mass else 0.0
-            if shortfall and math.isfinite(shortfall) and not isinstance(mass, float):
-                owed += Fraction(shortfall) * mass
-            elif shortfall and not (
-                len(own.grams) <= _ENTRIES_WORTH_EXACTNESS and cone.exact_squares(q, own)
-            ):
-                return None, 0
-        return Bound(lagrangian.get(CONSTANT, 0) - owed, lagrangian), owed
+    def _checked(self, identity: Identity, choice: SolverChoice | None = None) -> Bound | None:
+        """With a `choice`, an integrand whose blocks are singular is solved for again, in rationals."""
+        (lagrangian, parts), floors = self.split(identity), []
+        for cone, (q, own), cover in zip(self.cones, parts, self.linear.covers, strict=True):
+            shortfall = cone.shortfall(q, own) if q else 0.0
+            if not shortfall or (cover is not None and math.isfinite(shortfall)):
+                own = folded(cone.structure, cone.program_for(q), own)
+                floors.append(Floor(cone, q, own if q else None, Fraction(shortfall)))
+                continue
+            if len(own.grams) > _ENTRIES_WORTH_EXACTNESS:
+                return None
+            squares = cone.exact_squares(q, own)
+            slack = _EXACT_SLACK if squares is None and choice is not None and cover is not None else 0
+            if slack and choice is not None:
+                squares = cone.found_exactly(q, -slack, choice)
+            if squares is None:
+                return None
+            floors.append(Floor(cone, q, squares, slack))
+        return Bound.of(self.linear, lagrangian, floors, self.has_objective)

@@ -8,8 +8,7 @@ elimination aims at become approximate.
 
 from __future__ import annotations
 
-import math
-import time
+import functools
 from collections.abc import Sequence
 from fractions import Fraction
 
@@ -18,6 +17,7 @@ from moments.measures.measure import Condition, Integral, Measure
 from moments.presolve.elimination import AGREEMENT
 from moments.presolve.frame import Frame
 from moments.proof.exact_algebra import Vector, add_multiple
+from moments.support import deadline
 
 # In a form, key 0 is the constant and a positive key is a moment. Key −1 − j records how much of the user's
 # constraint j went into the form.
@@ -29,8 +29,8 @@ class LinearProblem:
     """Minimise `objective` where `equalities` are 0 and `inequalities` are at least 0.
 
     The working measures are the user's, carried into the frames and divided by `mass_unit`. The user's
-    objective is offset + unit·objective. `contradictory` says that the constraints fail by linear algebra
-    alone. After the `deadline`, the constraints that remain are taken as they are.
+    objective is offset + unit·objective. `contradiction` is a Lagrangian with no moments and a positive
+    constant, if linear algebra alone gives one. After the time limit, constraints are taken as they are.
     """
 
     def __init__(
@@ -38,13 +38,12 @@ class LinearProblem:
         objective: Integral,
         conditions: Sequence[Condition],
         frames: dict[Measure, Frame],
-        deadline: float = math.inf,
     ) -> None:
-        self._deadline = deadline
+        self._objective, self._conditions = objective, conditions
         self.measures, self.frames = list(frames), list(frames.values())
         self._keys: dict[tuple[int, Term], int] = {}
         self._pivots: list[tuple[int, Vector]] = []
-        self._count, self.contradictory = len(conditions), False
+        self.contradiction: Vector | None = None
         self.inequalities: list[Vector] = []
         forms = [
             self._form(c.difference * (c.sign or 1)) | {-1 - j: c.sign or 1} for j, c in enumerate(conditions)
@@ -67,7 +66,7 @@ class LinearProblem:
         for form in self.rows:
             form[CONSTANT] = form.get(CONSTANT, 0) / self.mass_unit
         self._moments = [(-1, ()), *self._keys]
-        self.mass_limits = [self._mass_limit(measure, conditions) for measure in self.measures]
+        self.covers = list(map(self._cover, self.measures))
 
     @property
     def rows(self) -> list[Vector]:
@@ -80,7 +79,12 @@ class LinearProblem:
             if key > CONSTANT:
                 number, term = self._moments[key]
                 terms[number][term] = value
-        return list(map(RationalPolynomial, terms))
+        return [f.basis.polynomial(RationalPolynomial(t)) for f, t in zip(self.frames, terms, strict=True)]
+
+    @functools.cached_property
+    def table(self) -> list[tuple[RationalPolynomial, ...]]:
+        """For each measure, its integrand in the objective and in each row."""
+        return list(zip(*map(self.integrands, [self.objective, *self.rows]), strict=True))
 
     def lagrangian(self, objective: Vector, multipliers: Sequence[Number]) -> Vector:
         """objective − Σ multiplier·row, which is at most the objective wherever the constraints hold."""
@@ -89,15 +93,36 @@ class LinearProblem:
             add_multiple(total, -multiplier, row)
         return total
 
-    def user_multipliers(self, lagrangian: Vector) -> list[float]:
-        return [float(-lagrangian.get(-1 - j, 0) * self.unit / self.mass_unit) for j in range(self._count)]
+    def in_user_terms(
+        self, lagrangian: Vector, shortfalls: Sequence[Number], *, has_objective: bool
+    ) -> tuple[Number, list[Number], Number] | None:
+        """Where each working integrand is at least minus its shortfall: the bound, the multipliers, and a factor.
+
+        The objective, less the multiples of the user's constraints, is the bound plus integrals that are at least
+        the factor times the working ones and their shortfalls. None if a shortfall has no cover.
+        """
+        size, weight = self.unit / self.mass_unit, Fraction(1)
+        multipliers = [-lagrangian.get(-1 - j, 0) * size for j in range(len(self._conditions))]
+        for shortfall, cover in zip(shortfalls, self.covers, strict=True):
+            if not shortfall:
+                continue
+            if cover is None or (cover[0] is None and not has_objective):
+                return None
+            if cover[0] is None:
+                weight += shortfall * size / cover[1]
+            else:
+                multipliers[cover[0]] -= shortfall * size / cover[1]
+        multipliers = [y / weight for y in multipliers]
+        paid = sum(y * c.difference.constant for y, c in zip(multipliers, self._conditions, strict=True))
+        return self._objective.constant * has_objective - paid, list(multipliers), size / weight
 
     def _form(self, integral: Integral) -> Vector:
         form: Vector = {CONSTANT: integral.constant}
         for measure, integrand in integral.integrands.items():
             number = self.measures.index(measure)
             frame = self.frames[number]
-            for term, value in frame.carry(integrand).with_unit_squares(frame.signs).terms.items():
+            working = frame.carry(integrand).with_unit_squares(frame.signs)
+            for term, value in frame.basis.coefficients(working).terms.items():
                 form[self._keys.setdefault((number, term), len(self._keys) + 1)] = value
         return form
 
@@ -105,7 +130,7 @@ class LinearProblem:
         """The form without the pivots, and the size of what was added up in each of its entries."""
         sizes = _magnitudes(form)
         for pivot, row in self._pivots:
-            if pivot in form and time.monotonic() <= self._deadline:
+            if pivot in form and not deadline.expired():
                 factor = _shortened(-Fraction(form[pivot]) / row[pivot])
                 add_multiple(form, factor, row)
                 add_multiple(sizes, _rounded(abs(factor)), _magnitudes(row))
@@ -128,7 +153,8 @@ class LinearProblem:
         significant = {key for key, size in _magnitudes(form).items() if size > AGREEMENT * sizes[key]}
         moments = [key for key in form if key > CONSTANT]
         if not moments:
-            self.contradictory |= CONSTANT in significant and (is_equality or form[CONSTANT] < 0)
+            if CONSTANT in significant and (is_equality or form[CONSTANT] < 0):
+                self.contradiction = _scaled(form, 1 / Fraction(form[CONSTANT]))
         elif significant:
             form = _scaled(form, 1 / _size(form))
             if is_equality:
@@ -136,16 +162,19 @@ class LinearProblem:
             else:
                 self.inequalities.append(form)
 
-    def _mass_limit(self, measure: Measure, conditions: Sequence[Condition]) -> Number | float:
-        """Of the working measure, from a constraint that bounds a positive combination of masses."""
-        limits: list[Number | float] = [math.inf]
-        for condition in conditions:
+    def _cover(self, measure: Measure) -> tuple[int | None, Fraction] | None:
+        """What bounds the mass: a constraint, or with None the objective, and the mass's coefficient in it.
+
+        It must be a combination of masses, all of one sign. The tightest constraint is taken.
+        """
+        covers = []
+        for j, condition in [*enumerate(self._conditions), (None, Condition(self._objective, -1))]:
             integrands = condition.difference.integrands
             if integrands.get(measure) and not any(p.degree for p in integrands.values()):
                 own = Fraction(integrands[measure][()])
                 if own * condition.sign <= 0 and all(p[()] * own >= 0 for p in integrands.values()):
-                    limits.append(max(Fraction(0), -condition.difference.constant / own / self.mass_unit))
-        return min(limits)
+                    covers.append(((j is None, -condition.difference.constant / own), (j, own)))
+        return min(covers, key=lambda cover: cover[0])[1] if covers else None
 
 
 def _rounded(value: Number) -> Fraction:

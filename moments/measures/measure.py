@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from fractions import Fraction
@@ -115,6 +116,20 @@ class Condition:
 
     def __repr__(self) -> str:
         return f"{self.difference!r} {('==', '>=', '<=')[self.sign]} 0"
+
+
+@dataclass(frozen=True, eq=False)
+class MeasureProblem:
+    """Minimise `objective`. A maximisation is held with its objective negated, and `sense` is then -1."""
+
+    objective: Integral
+    conditions: list[Condition]
+    sense: int = 1
+
+    @functools.cached_property
+    def measures(self) -> list[Measure]:
+        sums = [self.objective, *(condition.difference for condition in self.conditions)]
+        return list(dict.fromkeys(measure for part in sums for measure in part.integrands))
 
 
 def as_integral(value: Any) -> Integral:

@@ -9,12 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from moments.algebra import monomials as mono
 from moments.algebra.expression import shortened
-from moments.algebra.rational import Number, RationalPolynomial, rounded_stack
+from moments.algebra.rational import Number, RationalPolynomial
 from moments.measures.measure import Measure
 from moments.proof.certificate import Proof
-from moments.relaxation.symmetry import find_symmetry
 from moments.solve.result import Status
 from moments.squares.cone import Cone
 from moments.support.arrays import Floats
@@ -32,12 +30,8 @@ class Moments:
 
     def integral(self, polynomial: RationalPolynomial) -> float | None:
         """None if it needs a moment that the relaxation lacks. One that sign symmetry removed is zero."""
-        cone, frame = self.cone, self.cone.frame
-        stack = rounded_stack([frame.carry(polynomial).with_unit_squares(frame.signs)], frame.count)
-        rows = mono.locate(stack.monomials, cone.structure.moments)
-        if ((rows < 0) & (find_symmetry(cone.system).of(stack.monomials) == 0)).any():
-            return None
-        return float(stack.coefficients @ np.append(self.values, 0.0)[rows]) * float(self.mass_unit)
+        value = float(self.cone.integrals([polynomial], self.values)[0])
+        return None if np.isnan(value) else value * float(self.mass_unit)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -62,7 +56,7 @@ class FoundMeasure(Result):
             raise InputError("no relaxation gave moments, so there is nothing to integrate: see the message")
         if (value := self._moments.integral(integrand)) is None:
             raise InputError(
-                f"the relaxation of order {self._moments.cone.order} does not determine the integral of "
+                f"the relaxation of order {self._moments.cone.plan.order} does not determine the integral of "
                 f"{shortened(polynomial)}: raise the order, or bound the support"
             )
         return value

@@ -16,6 +16,7 @@ import numpy as np
 from scipy import linalg
 
 from moments.algebra import monomials as mono
+from moments.algebra.basis import MONOMIALS, Basis
 from moments.algebra.rational import (
     ONE,
     ZERO,
@@ -44,6 +45,7 @@ class Frame:
     two_valued: tuple[int, ...]  # equalities
     shift: tuple[Number, ...]
     scale: tuple[Number, ...]
+    basis: Basis = MONOMIALS  # in which polynomials in u become floats
 
     @functools.cached_property
     def elimination(self) -> Elimination:
@@ -191,9 +193,9 @@ class Frame:
         return images, [image.absolute() for image in images]
 
 
-def normalised(polynomial: RationalPolynomial) -> tuple[RationalPolynomial, Number]:
+def normalised(polynomial: RationalPolynomial, basis: Basis = MONOMIALS) -> tuple[RationalPolynomial, Number]:
     """The polynomial divided by a power of two near its largest coefficient, and that power."""
-    unit = common_unit([polynomial])
+    unit = basis.unit([polynomial])
     return divided(polynomial, unit), unit
 
 

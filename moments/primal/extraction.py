@@ -15,6 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from moments.algebra import monomials as mono
+from moments.algebra.basis import MONOMIALS, Basis
 from moments.algebra.monomials import Monomials
 from moments.relaxation.cliques import Cliques
 from moments.relaxation.plan import Plan, basis_size
@@ -44,8 +45,8 @@ class Extraction:
 class MomentReader:
     """Moments by monomial. One that the relaxation lacks reads as zero, as symmetry makes it."""
 
-    def __init__(self, monomials: Monomials, moments: Floats, signs: Bools) -> None:
-        self._monomials, self._signs = monomials, signs
+    def __init__(self, monomials: Monomials, moments: Floats, signs: Bools, basis: Basis = MONOMIALS) -> None:
+        self._monomials, self._signs, self._basis = monomials, signs, basis
         mass = moments[0] if not monomials[0].any() and moments[0] > 1e-12 else 1.0
         self._moments = np.append(moments / mass, 0.0)
 
@@ -53,13 +54,17 @@ class MomentReader:
         """The moments of the products of arrays of monomials, broadcast against each other."""
         shape = np.broadcast_shapes(*(factor.shape[:-1] for factor in factors))
         flat = [np.broadcast_to(f, (*shape, f.shape[-1])).reshape(-1, f.shape[-1]) for f in factors]
-        products = mono.products(*flat, signs=self._signs)
-        return self._moments[mono.locate(products, self._monomials)].reshape(shape)
+        owners, products, weights = self._basis.products(*flat, signs=self._signs)
+        terms = weights * self._moments[mono.locate(products, self._monomials)]
+        return np.bincount(owners, terms, len(flat[0])).reshape(shape).astype(float, copy=False)
 
-    def shifts(self, variables: Monomials, rows: Monomials, basis: Monomials) -> Ints:
-        """(variables, rows): where each variable times each row stands in the basis."""
-        factors = np.repeat(variables, len(rows), axis=0), np.tile(rows, (len(variables), 1))
-        return mono.locate(mono.products(*factors, signs=self._signs), basis).reshape(len(variables), -1)
+    def shifted(self, variables: Monomials, basis: Monomials, matrix: Floats, end: int) -> Floats:
+        """(variables, end, end): the localizing matrix of each variable, from the basis's moment matrix."""
+        factors = np.repeat(variables, end, axis=0), np.tile(basis[:end], (len(variables), 1))
+        owners, products, weights = self._basis.products(*factors, signs=self._signs)
+        rows = np.zeros((len(variables) * end, end))
+        np.add.at(rows, owners, weights[:, None] * matrix[mono.locate(products, basis), :end])
+        return rows.reshape(len(variables), end, end)
 
     def bases(self, cliques: Ints, degree: int) -> Monomials:
         """(cliques, monomials, width), for cliques of one size."""
@@ -74,7 +79,7 @@ def extract(relaxed: Relaxed, moments: Floats, plan: Plan) -> Extraction:
     count, cliques, order = relaxed.system.count, plan.cliques, plan.order
     if count == 0:
         return Extraction([np.zeros(0)], (1,), 1)
-    reader = MomentReader(relaxed.structure.moments, moments, relaxed.system.signs)
+    reader = MomentReader(relaxed.structure.moments, moments, relaxed.system.signs, relaxed.system.basis)
     generator = np.random.default_rng(0)
     found: dict[int, CliquePoints] = {}
     for size in {len(clique) for clique in cliques.members}:
@@ -151,7 +156,7 @@ def _atoms(
 ) -> Floats:
     values, vectors = np.linalg.eigh(matrix[:end, :end])
     whitening = vectors[:, end - rank :] / np.sqrt(values[end - rank :])
-    shifted = matrix[:end][:, reader.shifts(basis[1 : size + 1], basis[:end], basis)].transpose(1, 0, 2)
+    shifted = reader.shifted(basis[1 : size + 1], basis, matrix, end)
     multiplications = whitening.T @ shifted @ whitening
     common = np.linalg.eigh(np.tensordot(generator.uniform(0.5, 1.5, size), multiplications, 1))[1]
     return np.einsum("aj,iab,bj->ji", common, multiplications, common)

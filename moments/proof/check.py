@@ -18,6 +18,7 @@ import numpy as np
 from scipy import sparse
 
 from moments.algebra import monomials as mono
+from moments.algebra.basis import MONOMIALS, Basis
 from moments.algebra.monomials import Monomials
 from moments.relaxation.program import Identity, Program
 from moments.relaxation.structure import Structure
@@ -38,9 +39,8 @@ class Region:
     radii: Floats
     ball: float = math.inf
 
-    def largest(self, monomials: Monomials) -> Floats:
-        with np.errstate(over="ignore"):
-            return mono.evaluate(monomials, np.maximum(np.minimum(self.radii, self.ball), 1e-30))
+    def largest(self, monomials: Monomials, basis: Basis = MONOMIALS) -> Floats:
+        return basis.largest(monomials, np.maximum(np.minimum(self.radii, self.ball), 1e-30))
 
 
 def folded(structure: Structure, program: Program, identity: Identity) -> Identity:
@@ -55,7 +55,7 @@ def charge(system: System, structure: Structure, identity: Identity, region: Reg
         doubt = _residual_bound(system, structure, identity)
         if not (np.isfinite(doubt).all() and np.isfinite(identity.grams).all()):
             return math.inf
-        total = _priced(structure.spread(doubt)[1], region.largest(structure.moments))
+        total = _priced(structure.spread(doubt)[1], region.largest(structure.moments, system.basis))
         deficits, _ = block_deficits(system, structure, identity, doubt)
         total += _priced(deficits, block_reach(system, structure, region))
     return math.inf if math.isnan(total) else total * _CHARGE_ROUNDING
@@ -107,7 +107,7 @@ def _residual_bound(system: System, structure: Structure, identity: Identity) ->
     )
     rows = np.concatenate([placement.rows for placement, _ in placed])
     factors = np.concatenate([values[placement.columns] for placement, values in placed])
-    terms = factors * np.concatenate([system.stack.coefficients[placement.terms] for placement, _ in placed])
+    terms = factors * np.concatenate([placement.values(system.stack.coefficients) for placement, _ in placed])
     count = len(structure.moments)
     residual, additions = np.bincount(rows, terms, count), np.bincount(rows, factors != 0, count)
     magnitudes = np.bincount(rows, np.abs(terms), count)
@@ -156,13 +156,13 @@ def block_reach(system: System, structure: Structure, region: Region) -> Floats:
     """For each block, the most that Σᵢ bᵢ²·g[aᵢ, aᵢ] can be in the region."""
     bases, stack = structure.bases, system.stack
     highest = np.bincount(
-        stack.owners, np.abs(stack.coefficients) * region.largest(stack.monomials), len(stack)
+        stack.owners, np.abs(stack.coefficients) * region.largest(stack.monomials, system.basis), len(stack)
     )
     generators = bases.generators[bases.blocks]
     diagonal = highest[system.offsets[generators] + bases.matrix_rows * (system.sides[generators] + 1)]
     count = len(bases.sizes)
-    in_box = np.bincount(bases.blocks, diagonal * region.largest(bases.monomials) ** 2, count)
-    if math.isinf(region.ball):
+    in_box = np.bincount(bases.blocks, diagonal * region.largest(bases.monomials, system.basis) ** 2, count)
+    if math.isinf(region.ball) or system.basis:
         return in_box.astype(float)
     # Distinct monomials of one degree d have squares that sum to at most ‖u‖^(2d).
     degrees = mono.degrees(bases.monomials)

@@ -15,6 +15,7 @@ Vector = dict[int, Number]
 
 # (largest denominator, tolerance), tried in turn: a simple fraction may be recognised from further away.
 _RECOGNITION = ((1, 2e-3), (12, 3e-4), (200, 1e-5), (10**4, 2e-7))
+_GROWTH = 2  # a column whose last entry is smaller than its others by more would magnify a correction
 
 
 def add_multiple(total: Vector, factor: Number, vector: Vector) -> None:
@@ -30,6 +31,8 @@ def solve_exactly(columns: Sequence[Vector], target: Vector) -> Vector | None:
 
     An equation with an unknown of its own is settled last, by that unknown; the rest need elimination.
     """
+    if (substituted := _by_substitution(columns, target)) is not None:
+        return substituted
     own: dict[int, int] = {}
     for number, column in enumerate(columns):
         if len(column) == 1:
@@ -59,6 +62,19 @@ def solve_exactly(columns: Sequence[Vector], target: Vector) -> Vector | None:
         solution[pivot] = Fraction(equation.get(right, 0) - known) / equation[pivot]
         add_multiple(left, -solution[pivot], columns[pivot])
     return solution | {own[row]: Fraction(value) / columns[own[row]][row] for row, value in left.items()}
+
+
+def _by_substitution(columns: Sequence[Vector], target: Vector) -> Vector | None:
+    """From the last equation up, each by the shortest column that ends in it. None if one has no such column."""
+    largest = {k: max(map(magnitude, column.values())) for k, column in enumerate(columns) if column}
+    steady = [k for k, size in largest.items() if magnitude(columns[k][max(columns[k])]) * _GROWTH >= size]
+    ending = {max(columns[k]): k for k in sorted(steady, key=lambda k: (-len(columns[k]), largest[k]))}
+    solution, left = Vector(), dict(target)
+    for row in sorted(ending, reverse=True):
+        if row in left:
+            solution[ending[row]] = change = Fraction(left[row]) / columns[ending[row]][row]
+            add_multiple(left, -change, columns[ending[row]])
+    return None if left else solution
 
 
 def as_squares(matrix: list[list[Number]]) -> list[tuple[Number, Vector]] | None:

@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from fractions import Fraction
 
@@ -18,9 +18,9 @@ import numpy as np
 from scipy import sparse
 
 from moments.algebra.rational import Number, exactly
-from moments.proof.exact_algebra import Vector, add_multiple, as_squares, rational_complement, solve_exactly
+from moments.proof.exact_algebra import Vector, add_multiple, rational_complement, solve_exactly
 from moments.proof.sharpen import can_sharpen, sharpened
-from moments.proof.squares import Squares, SquareWriter
+from moments.proof.squares import Blocks, Squares, SquareWriter, WeightedSquare
 from moments.relaxation.program import Identity, Layout, Program
 from moments.relaxation.relaxed import Relaxed
 from moments.relaxation.structure import Placement
@@ -47,6 +47,12 @@ def can_rationalise(layout: Layout) -> bool:
 def rationalised(relaxed: Relaxed, identity: Identity, level: Number) -> Squares | None:
     """The exact identity at this level next to a definite one, or None."""
     return _Face.whole(relaxed).rounded(identity, level)
+
+
+def corrected(relaxed: Relaxed, identities: Iterable[Identity]) -> Iterator[Blocks]:
+    """Next to each identity, one that holds exactly at the level 0. Its blocks may fail to be semidefinite."""
+    face = functools.cache(lambda: _Face.whole(relaxed))
+    return filter(None, (face().corrected(identity, 0) for identity in identities))
 
 
 def found_exactly(
@@ -88,13 +94,14 @@ class _Equations:
     @classmethod
     def of(cls, relaxed: Relaxed) -> _Equations:
         structure = relaxed.structure
-        values = [value for p in relaxed.formulation.polynomials for _, value in sorted(p.terms.items())]
+        written = map(structure.basis.coefficients, relaxed.formulation.polynomials)
+        values = [value for p in written for _, value in sorted(p.terms.items())]
 
         def columns(placement: Placement, count: int) -> list[Vector]:
             table: list[Vector] = [{} for _ in range(count)]
             triples = np.column_stack([placement.rows, placement.columns, placement.terms]).tolist()
-            for row, column, term in triples:
-                add_multiple(table[column], 1, {row: values[term]})
+            for (row, column, term), factor in zip(triples, placement.factors.tolist(), strict=True):
+                add_multiple(table[column], 1 if factor == 1 else Fraction(factor), {row: values[term]})
             return table
 
         pairs = [(i, j) for i, j in np.column_stack(structure.layout.pairs).tolist()]
@@ -169,6 +176,16 @@ class _Face:
         return replace(self, vectors=smaller) if dropped else None
 
     def rounded(self, identity: Identity, level: Number) -> Squares | None:
+        if (found := self.corrected(identity, level)) is None:
+            return None
+        squares: list[WeightedSquare] = []
+        for block in found[0]:
+            if (factored := block.squares()) is None:
+                return None
+            squares += factored
+        return Squares(level, tuple(squares), found[1], found[0])
+
+    def corrected(self, identity: Identity, level: Number) -> Blocks | None:
         if not all(map(math.isfinite, [*identity.grams, *identity.multipliers])):
             return None
         columns = [*self.columns, *self.equations.multipliers]
@@ -182,13 +199,13 @@ class _Face:
             return None
         for number, change in correction.items():
             values[number] += change
-        writer, squares = SquareWriter(self.relaxed.formulation, self.relaxed.structure.bases), []
+        writer = SquareWriter(self.relaxed.formulation, self.relaxed.structure.bases)
         positions = (block for batch in self.program.layout.batches for block in batch.positions.tolist())
-        for (block, vectors), places in zip(self.vectors.items(), positions, strict=True):
-            if (factors := as_squares([[values[place] for place in row] for row in places])) is None:
-                return None
-            squares += [writer.square(block, weight, _mixed(vectors, line)) for weight, line in factors]
-        return Squares(level, tuple(squares), writer.multipliers(values[len(self.columns) :]))
+        blocks = [
+            writer.block(block, vectors, [[values[place] for place in row] for row in places])
+            for (block, vectors), places in zip(self.vectors.items(), positions, strict=True)
+        ]
+        return blocks, writer.multipliers(values[len(self.columns) :])
 
     def _blocks(self, identity: Identity) -> Iterator[Floats]:
         return (gram for _, grams in self.program.layout.matrices(identity.grams) for gram in grams)

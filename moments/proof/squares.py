@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 
@@ -12,6 +12,7 @@ import numpy as np
 from moments.algebra import monomials as mono
 from moments.algebra.rational import Number, RationalPolynomial, Term, exactly
 from moments.model.problem import Matrix
+from moments.proof.exact_algebra import as_squares
 from moments.relaxation.formulation import Formulation
 from moments.relaxation.program import Identity, Layout
 from moments.relaxation.structure import Bases
@@ -38,12 +39,41 @@ class WeightedSquare:
 
 
 @dataclass(frozen=True, eq=False)
+class GramBlock:
+    """Σ matrix[i][j]·vᵢᵀgvⱼ for a generator g, where the vᵢ are `vectors`. Nothing says that it is semidefinite."""
+
+    generator: int
+    vectors: list[tuple[RationalPolynomial, ...]]
+    matrix: list[list[Number]]
+
+    def squares(self, *, exact: bool = True) -> list[WeightedSquare] | None:
+        """By LDLᵀ, and None unless it is semidefinite; or by its eigenvectors, to rounding."""
+        if exact:
+            factors = as_squares(self.matrix)
+        else:
+            values, directions = np.linalg.eigh(np.array(self.matrix, float))
+            factors = [
+                (exactly(value), {k: exactly(x) for k, x in enumerate(direction) if abs(x) > EPSILON})
+                for value, direction in zip(values.tolist(), directions.T.tolist(), strict=True)
+                if value > EPSILON * max(0.0, values[-1])
+            ]
+        if factors is None:
+            return None
+        return [WeightedSquare(self.generator, weight, self._mixed(line)) for weight, line in factors]
+
+    def _mixed(self, line: Combination) -> tuple[RationalPolynomial, ...]:
+        rows = zip(*self.vectors, strict=True)
+        return tuple(RationalPolynomial.sum(row[k] * value for k, value in line.items()) for row in rows)
+
+
+@dataclass(frozen=True, eq=False)
 class Squares:
     """top − level·bottom = Σ squares + Σ multipliers[k]·equality k, in the working variables."""
 
     level: Number
     squares: tuple[WeightedSquare, ...]
     multipliers: Mapping[int, RationalPolynomial]
+    blocks: Sequence[GramBlock] = ()  # from which the squares were factored, in far shorter numbers
 
     def holds_in(self, formulation: Formulation) -> bool:
         if any(square.weight < 0 for square in self.squares):
@@ -93,35 +123,41 @@ class SquareWriter:
     """Turns combinations of a relaxation's basis rows into polynomials."""
 
     def __init__(self, formulation: Formulation, bases: Bases) -> None:
-        self._formulation, self._bases = formulation, bases
+        self._formulation, self._bases, self._basis = formulation, bases, formulation.frame.basis
         self._terms = mono.to_tuples(bases.monomials)
 
-    def square(self, block: int, weight: Number, combination: Combination) -> WeightedSquare:
-        generator = int(self._bases.generators[block])
-        vector: list[dict[Term, Number]] = [{} for _ in self._formulation.generators[generator].working]
-        for row, value in combination.items():
-            vector[self._bases.matrix_rows[row]][self._terms[row]] = value
-        return WeightedSquare(generator, weight, tuple(map(RationalPolynomial, vector)))
+    def block(self, block: int, rows: Sequence[Combination], matrix: list[list[Number]]) -> GramBlock:
+        generator, vectors = int(self._bases.generators[block]), []
+        for combination in rows:
+            vector: list[dict[Term, Number]] = [{} for _ in self._formulation.generators[generator].working]
+            for row, value in combination.items():
+                vector[self._bases.matrix_rows[row]][self._terms[row]] = value
+            vectors.append(tuple(self._basis.polynomial(RationalPolynomial(part)) for part in vector))
+        return GramBlock(generator, vectors, matrix)
 
     def multipliers(self, values: Sequence[Number]) -> dict[int, RationalPolynomial]:
         terms: dict[int, dict[Term, Number]] = defaultdict(dict)
         monomials = mono.to_tuples(self._bases.multiplier_monomials)
         for equality, term, value in zip(self._bases.equalities.tolist(), monomials, values, strict=True):
             terms[equality][term] = value
-        return {equality: RationalPolynomial(part) for equality, part in terms.items()}
+        return {k: self._basis.polynomial(RationalPolynomial(part)) for k, part in terms.items()}
+
+
+Blocks = tuple[Sequence[GramBlock], Mapping[int, RationalPolynomial]]  # and the equalities' multipliers
+
+
+def as_blocks(formulation: Formulation, bases: Bases, identity: Identity) -> Blocks:
+    """Each float as the fraction that it is."""
+    writer, blocks = SquareWriter(formulation, bases), []
+    for batch, grams in Layout(bases.sizes).matrices(identity.grams):
+        for k, gram in enumerate(grams.tolist()):
+            rows = [{batch.members.start + k * batch.size + row: 1} for row in range(batch.size)]
+            blocks.append(writer.block(batch.blocks.start + k, rows, [list(map(exactly, r)) for r in gram]))
+    return blocks, writer.multipliers(list(map(exactly, identity.multipliers.tolist())))
 
 
 def approximate_squares(formulation: Formulation, bases: Bases, identity: Identity) -> Squares:
     """Floating-point Gram matrices as squares, by their eigenvectors. For display: it holds to rounding."""
-    writer = SquareWriter(formulation, bases)
-
-    def squares() -> Iterator[WeightedSquare]:
-        for batch, grams in Layout(bases.sizes).matrices(identity.grams):
-            values, vectors = np.linalg.eigh(grams)
-            for block, column in zip(*np.nonzero(values > EPSILON * values[:, -1:].clip(0)), strict=True):
-                rows = enumerate(vectors[block, :, column].tolist(), batch.members.start + block * batch.size)
-                combination = {int(row): exactly(value) for row, value in rows if abs(value) > EPSILON}
-                yield writer.square(batch.blocks.start + block, exactly(values[block, column]), combination)
-
-    multipliers = writer.multipliers([exactly(value) for value in identity.multipliers.tolist()])
-    return Squares(exactly(identity.level), tuple(squares()), multipliers)
+    blocks, multipliers = as_blocks(formulation, bases, identity)
+    squares = (square for block in blocks for square in block.squares(exact=False) or ())
+    return Squares(exactly(identity.level), tuple(squares), multipliers)

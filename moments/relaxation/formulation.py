@@ -17,7 +17,7 @@ from fractions import Fraction
 from moments.algebra.rational import ONE, ZERO, Number, RationalPolynomial, root_above
 from moments.model.problem import Matrix
 from moments.presolve.elimination import Fact, fact_polynomial
-from moments.presolve.frame import Frame, common_unit, divided, normalised
+from moments.presolve.frame import Frame, divided, normalised
 from moments.presolve.optimality import optimality_minors
 from moments.presolve.ratios import Sign, over_common_denominator
 
@@ -96,10 +96,10 @@ class Formulation:
             return Ratio(ZERO, ONE, 0, Fraction(1), 1, 1)
         top, bottom, floor = over_common_denominator(frame.problem, self.signs)
         top, bottom = self._carried(top), self._carried(bottom)
-        offset = 0 if frame.problem.ratios else top[()]
+        offset = 0 if frame.problem.ratios else frame.basis.coefficients(top)[()]
         weight = self.weight
-        top, top_unit = normalised(((top - offset) * weight).with_unit_squares(frame.signs))
-        bottom, bottom_unit = normalised((bottom * weight).with_unit_squares(frame.signs))
+        top, top_unit = normalised(((top - offset) * weight).with_unit_squares(frame.signs), frame.basis)
+        bottom, bottom_unit = normalised((bottom * weight).with_unit_squares(frame.signs), frame.basis)
         return Ratio(
             top, bottom, offset, Fraction(top_unit, bottom_unit), Fraction(floor, bottom_unit), bottom_unit
         )
@@ -167,7 +167,7 @@ class Formulation:
 
     def _scaled(self, matrix: Matrix) -> Scaled:
         carried = [[self._carried(entry) for entry in row] for row in matrix]
-        unit = common_unit([entry for row in carried for entry in row])
+        unit = self.frame.basis.unit([entry for row in carried for entry in row])
         return Scaled(matrix, tuple(tuple(divided(entry, unit) for entry in row) for row in carried), unit)
 
 

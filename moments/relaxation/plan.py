@@ -18,7 +18,7 @@ from moments.relaxation.symmetry import find_symmetry
 from moments.relaxation.system import System
 from moments.relaxation.terms import pruned, term_sparse
 from moments.support import deadline
-from moments.support.arrays import Ints
+from moments.support.arrays import Bools, Ints
 from moments.support.errors import LimitError
 
 MAX_BLOCK = 1500
@@ -39,6 +39,7 @@ class Plan:
     term_steps: int = 0
     reduce: bool = True  # whether to split by sign symmetry and to prune
     last_generators_cap: tuple[int, int, int] = (0, 0, 0)  # generators [a, b) get bases of degree at most c
+    linear_in: tuple[int, ...] = ()  # variables in which every square's root is linear: the y of yᵀMy
 
     @property
     def is_entangled(self) -> bool:
@@ -56,6 +57,7 @@ def build_structure(system: System, plan: Plan) -> Structure:
         plan.term_steps,
         plan.reduce,
         plan.last_generators_cap,
+        plan.linear_in,
     )
     return remembered((system.support, generator_signs.tobytes(), choices), lambda: _build(system, plan))
 
@@ -76,13 +78,33 @@ def _build(system: System, plan: Plan) -> Structure:
     classes = np.unique(symmetry.of(bases.monomials), return_inverse=True)[1]
     leading = stack.monomials[np.minimum(stack.starts[system.equalities], len(stack.monomials) - 1)]
     invariant = symmetry.of(bases.multiplier_monomials) == symmetry.of(leading)[bases.equalities]
-    bases = bases.regrouped(rows, bases.blocks * len(rows) + classes).with_multipliers(invariant)
+    labels, numbers = bases.blocks * len(rows) + classes, [index + 1 for index in plan.linear_in]
+    if numbers:
+        rows = rows[np.isin(bases.monomials, numbers).sum(axis=1) == 1]
+        invariant &= np.isin(bases.multiplier_monomials, numbers).sum(axis=1) == 2
+    if system.basis and len(plan.cliques.members) == 1 and not plan.term_steps:
+        rows = rows[~_reducible(system, bases.monomials[rows])]
+    bases = bases.regrouped(rows, labels[rows]).with_multipliers(invariant)
     check_size(system, bases, plan.order, any_side=True)
     structure = pruned(system, Structure.build(system, bases))
     if plan.term_steps:
         structure = term_sparse(system, structure, plan.term_steps)
     check_size(system, structure.bases, plan.order)
     return structure
+
+
+def _reducible(system: System, monomials: Monomials) -> Bools:
+    """Those that an equality's leading monomial divides. It rewrites them by lower ones, so the bound is the same.
+
+    On the circle this leaves 2k + 1 of the (k + 1)(k + 2)/2. Among powers they stay: a margin on each of them
+    is what absorbs a residual on an unbounded set.
+    """
+    stack, marks = system.stack, np.zeros(len(monomials), bool)
+    for k in system.equalities[stack.degrees[system.equalities] > 0]:
+        lead = mono.distinct(stack.monomials[stack.starts[k] : stack.starts[k + 1]])[0][-1]
+        numbers, powers = np.unique(lead[lead > 0], return_counts=True)
+        marks |= ((monomials[:, :, None] == numbers).sum(axis=1) >= powers).all(axis=1)
+    return marks
 
 
 def _full_bases(system: System, plan: Plan) -> Bases:
@@ -134,6 +156,7 @@ def check_size(system: System, bases: Bases, order: int | None, *, any_side: boo
     entries = bases.sizes.astype(float) * (bases.sizes + 1) / 2
     coefficients = int(entries @ terms + lengths[system.equalities[bases.equalities]].sum())
     side = int(bases.sizes.max(initial=0))
+    coefficients <<= min(len(system.basis.chebyshev), bases.monomials.shape[1])  # the terms of a product
     if coefficients > MAX_COEFFICIENTS or (side > MAX_BLOCK and not any_side):
         raise _refusal(order, side, coefficients)
     deadline.check(coefficients * _SECONDS_PER_FACTOR * (2 * bases.monomials.shape[1] + 6))

@@ -2,7 +2,8 @@
 
 A block has a generator g and rows (bᵢ, aᵢ): a monomial, and a row of g where g is a matrix. Its entry (i, j)
 stands for the polynomial bᵢ·bⱼ·g[aᵢ, aⱼ]. A structure records where every term of those polynomials falls. It
-depends on the polynomials' supports only, so it serves again when their coefficients change.
+depends on the polynomials' supports only, so it serves again when their coefficients change. Every monomial
+here names an element of the system's basis.
 """
 
 from __future__ import annotations
@@ -15,6 +16,7 @@ import numpy as np
 from scipy import sparse
 
 from moments.algebra import monomials as mono
+from moments.algebra.basis import Basis
 from moments.algebra.monomials import Monomials
 from moments.relaxation.program import Layout, Program
 from moments.relaxation.system import DENOMINATOR, OBJECTIVE, System
@@ -79,11 +81,15 @@ class Bases:
 
 @dataclass(frozen=True, eq=False)
 class Placement:
-    """Stack term `terms[k]` contributes to the equation `rows[k]` through the unknown `columns[k]`."""
+    """Stack term `terms[k]` times `factors[k]` enters the equation `rows[k]` with the unknown `columns[k]`."""
 
     rows: Ints
     columns: Ints
     terms: Ints
+    factors: Floats  # powers of two, so they round nothing
+
+    def values(self, coefficients: Floats) -> Floats:
+        return coefficients[self.terms] * self.factors
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,6 +100,7 @@ class Structure:
     grams: Placement
     multipliers: Placement
     ratio: Placement  # column 0 is the objective and column 1 the denominator
+    basis: Basis
 
     @classmethod
     def build(cls, system: System, bases: Bases) -> Structure:
@@ -105,30 +112,30 @@ class Structure:
         columns, multiplier_terms = stack.terms_of(system.equalities[bases.equalities])
         parts, ratio_terms = stack.terms_of(np.array([OBJECTIVE, DENOMINATOR]))
 
-        def times(terms: Ints, *factors: Monomials) -> Monomials:
-            return mono.products(mono.trimmed(stack.monomials[terms]), *factors, signs=system.signs)
+        def times(terms: Ints, *factors: Monomials) -> tuple[Ints, Monomials, Floats]:
+            return system.basis.products(mono.trimmed(stack.monomials[terms]), *factors, signs=system.signs)
 
+        sources = [(pairs, gram_terms), (columns, multiplier_terms), (parts, ratio_terms)]
         products = [
             times(gram_terms, bases.monomials[left[pairs]], bases.monomials[right[pairs]]),
             times(multiplier_terms, bases.multiplier_monomials[columns]),
             times(ratio_terms),
         ]
-        moments, positions = mono.distinct(mono.stacked(products))
-        rows = np.split(positions, np.cumsum([len(part) for part in products[:2]]))
-        return cls(
-            bases,
-            layout,
-            moments,
-            Placement(rows[0], pairs, gram_terms),
-            Placement(rows[1], columns, multiplier_terms),
-            Placement(rows[2], parts, ratio_terms),
+        moments, positions = mono.distinct(mono.stacked([rows for _, rows, _ in products]))
+        equations = np.split(positions, np.cumsum([len(owners) for owners, _, _ in products[:2]]))
+        grams, multipliers, ratio = (
+            Placement(rows, unknowns[owners], terms[owners], factors)
+            for rows, (unknowns, terms), (owners, _, factors) in zip(
+                equations, sources, products, strict=True
+            )
         )
+        return cls(bases, layout, moments, grams, multipliers, ratio, system.basis)
 
     def program(self, coefficients: Floats) -> Program:
         """The program for these coefficients of the system's stack."""
 
         def matrix(placement: Placement, weights: Floats) -> sparse.csr_array:
-            values = coefficients[placement.terms] * weights[placement.columns]
+            values = placement.values(coefficients) * weights[placement.columns]
             shape = (len(self.moments), len(weights))
             return sparse.csr_array((values, (placement.rows, placement.columns)), shape=shape)
 
@@ -139,8 +146,12 @@ class Structure:
 
     @functools.cached_property
     def moment_entries(self) -> tuple[Ints, Ints]:
-        """The entries of g that belong to moment blocks, and the one equation that each stands in."""
+        """The entries of g that belong to moment blocks, and the one equation that each stands in.
+
+        A product of Chebyshev polynomials stands in several, so in that basis there are none.
+        """
         plain = self.bases.generators[self.bases.blocks[self.layout.pairs[0][self.grams.columns]]] == 0
+        plain &= not self.basis
         return self.grams.columns[plain], self.grams.rows[plain]
 
     def spread(self, per_equation: Floats) -> tuple[Floats, Floats]:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from moments.algebra.rational import rounded_stack
+from moments.algebra.basis import MONOMIALS, Basis
 from moments.algebra.stack import Stack
 from moments.relaxation.formulation import Formulation
 from moments.support.arrays import Bools, Ints
@@ -27,13 +27,14 @@ class System:
     stack: Stack
     sides: Ints
     signs: Bools
+    basis: Basis = MONOMIALS  # in which the stack is written
 
     @classmethod
     def of(cls, formulation: Formulation) -> System:
         frame = formulation.frame
         sides = np.array([len(generator.working) for generator in formulation.generators])
         signs = np.isin(np.arange(frame.count), list(frame.signs))
-        return cls(rounded_stack(formulation.polynomials, frame.count), sides, signs)
+        return cls(frame.basis.stack(formulation.polynomials, frame.count), sides, signs, frame.basis)
 
     @property
     def count(self) -> int:
@@ -57,7 +58,7 @@ class System:
         return max(1, (int(self.stack.degrees.max()) + 1) // 2)
 
     @property
-    def support(self) -> tuple[bytes | int, ...]:
+    def support(self) -> tuple[bytes | int | Basis, ...]:
         """Equal for two systems that differ in their coefficients only."""
         arrays = (self.stack.monomials, self.stack.starts, self.sides, self.signs)
-        return (self.count, *(array.tobytes() for array in arrays))
+        return (self.count, self.basis, *(array.tobytes() for array in arrays))

@@ -2,6 +2,7 @@
 
 One is held as p₀ + Σ wₖ·pₖ, where each pₖ is an exact polynomial and each wₖ an entry of a CVXPY vector.
 Sums, products with known polynomials, derivatives and substitutions act on the pₖ, so they round nothing.
+A `cvxpy.Parameter` is such a wₖ too, and so is its product with a variable.
 """
 
 from __future__ import annotations
@@ -17,16 +18,19 @@ import numpy as np
 import sympy
 from scipy import sparse
 
+from moments.algebra.basis import Basis
 from moments.algebra.expression import MAX_DEGREE, shortened
 from moments.algebra.rational import ONE, ZERO, RationalPolynomial, Term, exactly
 from moments.algebra.symbolic import to_sympy
 from moments.model.reading import Reader
+from moments.presolve.basis_choice import BasisChoice
 from moments.relaxation.plan import basis_size
 from moments.sdp.embedded import checked_scalar, combined, is_cvxpy, new_vector
-from moments.squares.terms import terms_of
+from moments.squares.terms import in_floats, terms_of
 from moments.support.errors import InputError, LimitError
 
 MAX_UNKNOWN_COEFFICIENTS = 50_000
+_HIGH_DEGREE = 14  # where the coefficients of a polynomial that is small on [−1, 1] pass 10⁴
 
 
 @dataclass(frozen=True)
@@ -67,8 +71,14 @@ class AffinePolynomial:
             self.symbols, self.parts = reader.symbols, {None: known.renumbered(order) if order else known}
 
     @classmethod
-    def unknown(cls, variables: Any, degree: int, *, min_degree: int = 0) -> AffinePolynomial:
-        """With a new CVXPY variable for each monomial whose degree is from `min_degree` to `degree`."""
+    def unknown(
+        cls, variables: Any, degree: int, *, min_degree: int = 0, basis: str = "auto"
+    ) -> AffinePolynomial:
+        """With a new CVXPY variable for each monomial whose degree is from `min_degree` to `degree`.
+
+        With basis="chebyshev" they multiply Chebyshev polynomials, which suit a high degree on [−1, 1]. That is
+        the default from degree 14 on, unless `min_degree` is given.
+        """
         if not all(isinstance(d, numbers.Integral) for d in (degree, min_degree)) or not (
             0 <= min_degree <= degree <= MAX_DEGREE
         ):
@@ -85,9 +95,12 @@ class AffinePolynomial:
             for length in range(min_degree, degree + 1)
             for term in itertools.combinations_with_replacement(indices, length)
         ]
-        vector = new_vector(len(terms))
+        choice, high = BasisChoice.checked(basis), degree >= _HIGH_DEGREE and not min_degree
+        chebyshev = high if choice is BasisChoice.AUTO else choice is BasisChoice.CHEBYSHEV
+        vector, elements = new_vector(len(terms)), Basis(frozenset(indices if chebyshev else ()))
         polynomial.parts = {
-            Entry(id(vector), k, vector): RationalPolynomial({t: 1}) for k, t in enumerate(terms)
+            Entry(id(vector), k, vector): elements.polynomial(RationalPolynomial({term: 1}))
+            for k, term in enumerate(terms)
         }
         return polynomial
 
@@ -95,7 +108,7 @@ class AffinePolynomial:
     def value(self) -> Any:
         """A SymPy expression with the solver's coefficients, or None before a solve."""
         solved = self.solved()
-        return None if solved is None else to_sympy(solved, self._all_symbols, exact=False)
+        return None if solved is None else in_floats(solved, self._all_symbols)
 
     @property
     def coefficients(self) -> dict[Any, Any]:
@@ -166,10 +179,11 @@ class AffinePolynomial:
 
     def __mul__(self, other: Any) -> AffinePolynomial:
         result, parts = self._joined(other)
-        if any(self.parts):
-            factor = _known(parts, "one of two factors")
-            return result._mapped(lambda part: part * factor)
-        result.parts = {entry: part * self.parts[None] for entry, part in parts.items()}
+        scaled: dict[tuple[int, ...], Any] = {}
+        result.parts = {}
+        for (first, p), (second, q) in itertools.product(self.parts.items(), parts.items()):
+            entry = _product(first, second, scaled) if first and second else first or second
+            result.parts[entry] = result.parts.get(entry, ZERO) + p * q
         return result
 
     __radd__, __rmul__ = __add__, __mul__
@@ -248,6 +262,16 @@ class AffinePolynomial:
         if not found.variables or found != RationalPolynomial.variable(found.variables[0]):
             raise InputError(f"{shortened(variable)} is not a variable: give a symbol or its name")
         return result, found.variables[0]
+
+
+def _product(first: Entry, second: Entry, scaled: dict[tuple[int, ...], Any]) -> Entry:
+    """One of the two must be a parameter. `scaled` keeps its products with whole vectors."""
+    parameter, other = (first, second) if first.vector.is_constant() else (second, first)
+    if not parameter.vector.is_constant():
+        raise InputError("two factors have unknown coefficients, so their product is not affine in them")
+    if (key := (parameter.key, parameter.index, other.key)) not in scaled:
+        scaled[key] = parameter.vector[parameter.index] * other.vector
+    return Entry(id(scaled[key]), other.index, scaled[key])
 
 
 def _known(parts: Parts, role: str) -> RationalPolynomial:

@@ -14,15 +14,16 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
 
+import numpy as np
 from scipy import sparse
 
 from moments.algebra import monomials as mono
-from moments.algebra.rational import ONE, ZERO, RationalPolynomial, rounded_stack
+from moments.algebra.rational import ONE, ZERO, Number, RationalPolynomial
 from moments.presolve.bounds import Box
 from moments.presolve.frame import Frame
 from moments.proof.check import folded
 from moments.proof.evidence import bound_from_grams
-from moments.proof.rationalise import can_rationalise, rationalised
+from moments.proof.rationalise import can_rationalise, found_exactly, rationalised
 from moments.proof.squares import Squares
 from moments.relaxation.cliques import Cliques, correlative_cliques
 from moments.relaxation.formulation import Formulation, Ratio
@@ -30,9 +31,11 @@ from moments.relaxation.plan import Plan, build_structure
 from moments.relaxation.program import Identity, Program
 from moments.relaxation.relaxed import Relaxed
 from moments.relaxation.structure import Structure
+from moments.relaxation.symmetry import Symmetry, find_symmetry
 from moments.relaxation.system import System
 from moments.sdp.conic import ConicForm, Proposal, SolverChoice, clarabel_seconds
 from moments.squares.terms import terms_of
+from moments.support.arrays import Floats
 
 _CLARABEL_FIRST_SECONDS, _SCS_ROUNDS_AFTER_CLARABEL = 2.0, 1
 
@@ -61,16 +64,24 @@ def template(frame: Frame, working: Iterable[RationalPolynomial]) -> Target:
 @dataclass(frozen=True, eq=False)
 class Cone:
     template: Target
-    order: int
+    plan: Plan
     system: System
     structure: Structure
 
     @classmethod
-    def of(cls, template: Target, order: int, *, term_steps: int = 0) -> Cone:
+    def of(
+        cls,
+        template: Target,
+        order: int,
+        correlative: bool = False,
+        term_steps: int = 0,
+        linear_in: tuple[int, ...] = (),
+    ) -> Cone:
         """Raises `TooLargeError` before anything large is built."""
         system = System.of(template)
-        cliques = correlative_cliques(system, order) if term_steps else Cliques.single(system.count)
-        return cls(template, order, system, build_structure(system, Plan(order, cliques, term_steps)))
+        cliques = correlative_cliques(system, order) if correlative else Cliques.single(system.count)
+        plan = Plan(order, cliques, term_steps, linear_in=linear_in)
+        return cls(template, plan, system, build_structure(system, plan))
 
     @property
     def frame(self) -> Frame:
@@ -82,10 +93,23 @@ class Cone:
 
     def columns(self, polynomials: Sequence[RationalPolynomial]) -> sparse.csr_array:
         """Their coefficients, with a row for each equation of the program."""
-        stack = rounded_stack(polynomials, self.system.count)
+        stack = self.frame.basis.stack(polynomials, self.system.count)
         rows = mono.locate(stack.monomials, self.structure.moments)
         shape = (len(self.structure.moments), len(polynomials))
         return sparse.csr_array((stack.coefficients, (rows, stack.owners)), shape=shape)
+
+    def integrals(self, polynomials: Sequence[RationalPolynomial], moments: Floats) -> Floats:
+        """Of polynomials in the user's variables. A moment that symmetry removed is 0, and one that lacks is NaN."""
+        frame = self.frame
+        working = [frame.carry(polynomial).with_unit_squares(frame.signs) for polynomial in polynomials]
+        stack = frame.basis.stack(working, frame.count)
+        rows = mono.locate(stack.monomials, self.structure.moments)
+        values = np.where(self._symmetry.of(stack.monomials), 0.0, np.append(moments, np.nan)[rows])
+        return np.bincount(stack.owners, stack.coefficients * values, len(stack)).astype(float)
+
+    @functools.cached_property
+    def _symmetry(self) -> Symmetry:
+        return find_symmetry(self.system)
 
     def program_for(self, polynomial: RationalPolynomial) -> Program:
         return replace(self.program, objective=self.columns([polynomial]).toarray().ravel())
@@ -106,6 +130,14 @@ class Cone:
         relaxed = self.relaxed(polynomial)
         squares = rationalised(relaxed, identity, 0)
         return squares if squares is not None and squares.holds_in(relaxed.formulation) else None
+
+    def found_exactly(self, polynomial: RationalPolynomial, level: Number, choice: SolverChoice) -> Squares | None:
+        """Rational squares for polynomial − level, by solving again on the subspace that all Gram matrices share."""
+        if not can_rationalise(self.structure.layout):
+            return None
+        posed = replace(self.template, top=polynomial, bottom=ONE if level else ZERO)
+        squares = found_exactly(Relaxed.on_bases(posed, self.structure.bases), level, math.floor(level), choice)
+        return squares if squares is not None and squares.holds_in(posed) else None
 
 
 def proposals(program: Program, choice: SolverChoice, ceiling: float | None = None) -> Iterator[Proposal]:

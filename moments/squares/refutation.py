@@ -1,29 +1,80 @@
 """Proofs that a polynomial p is no sum of squares: a point where it is negative, or a separating functional.
 
 A linear functional L whose moment matrix L(zzᵀ) is positive semidefinite is non-negative on every square that
-a decomposition could use. So L(p) < 0 rules them all out. Both proofs are checked in exact arithmetic.
+a decomposition could use. So L(p) < 0 rules them all out. The checker judges both proofs.
 """
+
+from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Iterator
-from fractions import Fraction
+from dataclasses import replace
 
 import numpy as np
 
 from moments.algebra import monomials as mono
-from moments.algebra.rational import RationalPolynomial, Term
-from moments.squares.cone import Cone
+from moments.algebra.rational import RationalPolynomial, Term, exactly
+from moments.model.problem import Problem
+from moments.presolve.scaling import first_frame, plain_frame
+from moments.proof.curve import Curve
+from moments.solve.climb import Climb
+from moments.solve.search import Search
+from moments.solve.settings import Settings
+from moments.solve.standing import Posed
+from moments.squares.claims import Claim, negative_at, separated_by
+from moments.squares.form import Form
+from moments.squares.functional import Functional
 from moments.support.arrays import Floats
 
-_GRID = 2**40  # of a Cholesky factor; the moments are rounded to its square
-_LARGEST_EXACT_BLOCK = 300
+_STARTS = ((6, 1.5), (3, 30.0))  # (starts, radius)
+
+Witness = tuple[list[float], Claim]
+Separation = tuple[Functional, Claim]
 
 
-def negative_point(polynomial: RationalPolynomial, candidates: Iterable[Floats]) -> list[float] | None:
-    """The first candidate at which the polynomial is negative, with as few digits as will do."""
+class NegativeSearch:
+    """Looks for a witness with `minimize`'s multistart, and then with its relaxations."""
+
+    def __init__(self, form: Form, settings: Settings) -> None:
+        self._problem, self._settings = form.problem, settings
+        sphere = [RationalPolynomial({(y, y): 1 for y in form.directions}) - 1] * bool(form.directions)
+        self._searched = replace(form.problem, equalities=(*form.problem.equalities, *sphere))
+        self.nearest_minimizers: list[Floats] = []  # to the origin
+
+    def locally(self) -> Witness | None:
+        frame = first_frame(plain_frame(self._searched))
+        search = Search(frame, self._settings.tolerance, self._settings.solver.deadline)
+        plain = np.random.default_rng(0).integers(-2, 3, (search.affordable(20), frame.count))
+        guesses = [np.zeros(self._problem.count), *(frame.to_user(u.astype(float)) for u in plain)]
+        found = negative_point(self._problem, guesses)
+        for starts, radius in _STARTS:
+            if found is None:
+                search.explore(starts, radius)
+                found = negative_point(self._problem, [*(p.x for p in search.points), *search.runaways])
+        settled = (point.x for point in search.points if point.settled)
+        self.nearest_minimizers = sorted(settled, key=lambda x: float(np.abs(x).max(initial=0.0)))
+        return found
+
+    def globally(self, order: int) -> Witness | None:
+        highest = max(order, *((p.degree + 1) // 2 for p in self._searched.polynomials))
+        solution = Climb(Posed(self._searched), replace(self._settings, order=None, max_order=highest)).run()
+        candidates: list[Floats] = list(solution.points)
+        if isinstance(curve := solution.certificate, Curve):
+            at = [
+                [sum(float(c) * 2.0 ** (k * p) for p, c in x.items()) for x in curve.coordinates]
+                for k in range(40)
+            ]
+            candidates = list(np.array(at, float))
+        return negative_point(self._problem, candidates)
+
+
+def negative_point(problem: Problem, candidates: Iterable[Floats]) -> Witness | None:
+    """The first feasible candidate at which the objective is negative, with as few digits as will do."""
     for x in candidates:
-        if np.isfinite(x).all() and polynomial(x.tolist()) < 0:
-            return next(short for short in _shortened(x) if polynomial(short) < 0)
+        if np.isfinite(x).all() and problem.objective(x.tolist()) < 0:
+            for short in _shortened(x):
+                if problem.objective(short) < 0 and (claim := negative_at(problem, short)) is not None:
+                    return short, claim
     return None
 
 
@@ -34,26 +85,25 @@ def _shortened(x: Floats) -> Iterator[list[float]]:
         yield [float(f"{value:.{digits}g}") for value in x.tolist()]
 
 
-def unreachable_term(cone: Cone, polynomial: RationalPolynomial) -> Term | None:
-    """A term that is no product of two monomials of the basis, as at an odd vertex of the Newton polytope."""
-    reached = set(mono.to_tuples(cone.structure.moments[np.unique(cone.structure.grams.rows)]))
-    return max(polynomial.terms.keys() - reached, key=lambda term: (len(term), term), default=None)
+def separation(functional: Functional, objective: Floats) -> Separation | None:
+    """By the solver's moments, moved a little towards a Gaussian's so that they are definite."""
+    cone, value = functional.cone, float(objective @ functional.values)
+    elements = (RationalPolynomial({term: 1}) for term in mono.to_tuples(cone.structure.moments))
+    inner = np.array([_gaussian_mean(cone.frame.basis.polynomial(element)) for element in elements])
+    step = -value / (2 * float(np.abs(objective) @ np.abs(inner)) + 1)
+    return judged(replace(functional, values=functional.values + step * inner)) if step > 0 else None
 
 
-def separates(cone: Cone, polynomial: RationalPolynomial, moments: Floats) -> bool:
-    """Whether these moments, moved a little towards a Gaussian's so that they are definite, are such an L."""
-    program, terms = cone.program_for(polynomial), mono.to_tuples(cone.structure.moments)
-    value, inner = float(program.objective @ moments), np.array([_gaussian_moment(term) for term in terms])
-    if not value < 0 or program.layout.sizes.max() > _LARGEST_EXACT_BLOCK:
-        return False
-    moved = moments - value / (2 * float(np.abs(program.objective) @ inner) + 1) * inner
-    whole = np.array([round(y * _GRID**2) for y in (moved / np.abs(moved).max()).tolist()], object)
-    entries, rows = cone.structure.moment_entries
-    packed = np.zeros(len(program.layout.weights), object)
-    packed[entries] = whole[rows]
-    level = sum((polynomial[term] * y for term, y in zip(terms, whole, strict=True)), Fraction(0))
-    blocks = (block for _, matrices in program.layout.matrices(packed) for block in matrices)
-    return level < 0 and all(map(_is_semidefinite, blocks))
+def judged(functional: Functional) -> Separation | None:
+    if not np.isfinite(list(functional.moments.values())).all():
+        return None
+    exact = RationalPolynomial({term: exactly(value) for term, value in functional.moments.items()})
+    claim = separated_by(functional.form.problem, exact)
+    return None if claim is None else (functional, claim)
+
+
+def _gaussian_mean(polynomial: RationalPolynomial) -> float:
+    return sum(float(value) * _gaussian_moment(term) for term, value in polynomial.terms.items())
 
 
 def _gaussian_moment(term: Term) -> float:
@@ -62,15 +112,3 @@ def _gaussian_moment(term: Term) -> float:
     return math.prod(
         0.0 if power % 2 else math.prod(range(1, power, 2)) / 2 ** (power // 2) for power in powers
     )
-
-
-def _is_semidefinite(whole: np.ndarray) -> bool:
-    """For Python integers: whether it is LLᵀ plus a diagonally dominant matrix, with L whole too."""
-    matrix = whole.astype(float)
-    try:
-        factor = np.linalg.cholesky(matrix - np.linalg.eigvalsh(matrix)[0] / 2 * np.eye(len(matrix)))
-    except np.linalg.LinAlgError:
-        return False
-    rounded = np.rint(factor).astype(np.int64).astype(object)
-    rest = whole - rounded @ rounded.T
-    return bool((2 * np.diagonal(rest) >= np.abs(rest).sum(axis=1)).all())

@@ -12,7 +12,7 @@ from moments import AffinePolynomial, InputError
 from moments.model.reading import read_problem
 from moments.presolve.scaling import plain_frame
 from moments.squares.cone import Cone, template
-from moments.squares.refutation import separates
+from moments.squares.functional import Functional
 
 x, y, z = sympy.symbols("x y z")
 MOTZKIN = x**4 * y**2 + x**2 * y**4 - 3 * x**2 * y**2 + 1

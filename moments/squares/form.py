@@ -1,0 +1,135 @@
+"""What is to be written as squares: a polynomial, or for a symmetric matrix M(x) the form yᵀMy, on a set.
+
+M is a sum of matrices qqᵀ exactly if yᵀMy is a sum of squares (qᵀy)², so one mechanism serves both.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import sympy
+
+from moments.algebra.expression import shortened
+from moments.algebra.rational import RationalPolynomial
+from moments.algebra.symbolic import to_sympy
+from moments.model.problem import Problem
+from moments.model.reading import MatrixInequality, psd, read_problem
+from moments.presolve.basis_choice import BasisChoice, in_basis
+from moments.presolve.bounds import feasible_box
+from moments.presolve.frame import Frame
+from moments.presolve.scaling import first_frame
+from moments.sdp.embedded import is_cvxpy
+from moments.squares.cone import Cone, template
+from moments.squares.sets import unscaled_frame
+from moments.squares.terms import in_floats
+from moments.support.errors import InputError
+
+_SYMMETRY_TOLERANCE = 1e-12  # between mirrored entries, relative to their coefficients
+
+
+def read_form(value: Any, on: Any, variables: Any) -> Form:
+    if (rows := matrix_rows(value)) is None:
+        form = Form(read_problem(value, on, variables))
+        if form.problem.ratios:
+            raise InputError("sos needs a polynomial, and this has a denominator: multiply through by it")
+    else:
+        # As 1×1 constraints, the entries are read with the set and are not rescaled.
+        problem = read_problem(
+            0, [[psd([[e]]) for row in rows for e in row], () if on is None else on], variables
+        )
+        side, entries = len(rows), [matrix[0][0] for matrix in problem.matrices]
+        y, parts = range(problem.count, problem.count + side), []
+        for i, j in itertools.product(range(side), repeat=2):
+            check_mirrored(entries[i * side + j], entries[j * side + i], i, j)
+            parts.append(entries[i * side + j] * RationalPolynomial({tuple(sorted((y[i], y[j]))): 1}))
+        names, objective = problem.names + direction_names(side, problem.names), RationalPolynomial.sum(parts)
+        form = Form(
+            replace(problem, names=names, objective=objective, matrices=problem.matrices[side**2 :]), tuple(y)
+        )
+    if on is None or (isinstance(on, list | tuple) and not on):
+        # A symbol's sign has no bearing on an identity between polynomials.
+        return replace(form, problem=replace(form.problem, inequalities=(), integers=frozenset()))
+    return form
+
+
+def matrix_rows(value: Any) -> tuple[tuple[Any, ...], ...] | None:
+    """None for a scalar. The 1×1 matrix that a product such as xᵀAx gives is one."""
+    if isinstance(value, MatrixInequality):
+        return value.rows
+    shape = getattr(value, "shape", ())
+    if not isinstance(value, list | tuple) and (isinstance(value, sympy.Indexed) or np.prod(shape) == 1):
+        return None
+    if not isinstance(value, list | tuple | np.ndarray | sympy.Basic) and is_cvxpy(value) and len(shape) == 2:
+        value = [[value[i, j] for j in range(shape[1])] for i in range(shape[0])]
+    try:
+        return psd(value).rows
+    except InputError:
+        raise InputError(
+            f"give a polynomial, or a square matrix of them, and not {shortened(value)}"
+        ) from None
+
+
+def check_mirrored(upper: RationalPolynomial, lower: RationalPolynomial, i: int, j: int) -> None:
+    if (upper - lower).largest > _SYMMETRY_TOLERANCE * upper.largest:
+        raise InputError(f"the matrix is not symmetric: entries ({i}, {j}) and ({j}, {i}) differ")
+
+
+def direction_names(side: int, taken: Collection[str]) -> tuple[str, ...]:
+    stem = "y"
+    while any(name.startswith(f"{stem}[") for name in taken):
+        stem += "y"
+    return tuple(f"{stem}[{row}]" for row in range(side))
+
+
+@dataclass(frozen=True, eq=False)
+class Form:
+    """The problem's objective, on its feasible set. `directions` are the variables y; a polynomial has none."""
+
+    problem: Problem
+    directions: tuple[int, ...] = ()
+
+    @property
+    def lowest_order(self) -> int:
+        """Orders count the degree in x alone."""
+        objective, *others = self.problem.polynomials
+        degrees = [objective.degree - 2 * bool(self.directions), *(p.degree for p in others)]
+        return max(1, (max(degrees) + 1) // 2)
+
+    def checked_order(self, order: int | None) -> int:
+        if order is not None and order < self.lowest_order:
+            raise InputError(
+                f"order={order} is too low for these degrees: the lowest order is {self.lowest_order}"
+            )
+        return order or self.lowest_order
+
+    def frame(self, basis: BasisChoice, order: int) -> Frame:
+        """Bounded variables are mapped to [−1, 1]. None is eliminated, so the identity shows every multiplier."""
+        box, indices = feasible_box(self.problem), range(self.problem.count)
+        fitted = first_frame(unscaled_frame(self.problem, box))
+        shift = tuple(fitted.shift[i] if box.bounded(i) else 0 for i in indices)
+        scale = tuple(fitted.scale[i] if box.bounded(i) else 1 for i in indices)
+        return in_basis(replace(fitted, shift=shift, scale=scale), basis, order, self.directions)
+
+    def cone(
+        self, frame: Frame, working: Iterable[RationalPolynomial], order: int, term_steps: int = 0
+    ) -> Cone:
+        places = tuple(place for place, index in enumerate(frame.free) if index in self.directions)
+        correlative = bool(term_steps) and not places
+        return Cone.of(template(frame, working), order + bool(places), correlative, term_steps, places)
+
+    def scalar(self, polynomial: RationalPolynomial, exact: bool = True) -> Any:
+        return (to_sympy if exact else in_floats)(polynomial, self.problem.symbols)
+
+    def linear(self, polynomial: RationalPolynomial, exact: bool = True) -> Any:
+        """In SymPy: the polynomial q, or the column q of qᵀy."""
+        column = [self.scalar(polynomial.derivative(y), exact) for y in self.directions]
+        return sympy.Matrix(column) if column else self.scalar(polynomial, exact)
+
+    def quadratic(self, polynomial: RationalPolynomial, exact: bool = True) -> Any:
+        """In SymPy: the polynomial, or the symmetric matrix M of yᵀMy."""
+        columns = [self.linear(polynomial.derivative(y), exact) / 2 for y in self.directions]
+        return sympy.Matrix.hstack(*columns) if columns else self.scalar(polynomial, exact)
