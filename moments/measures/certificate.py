@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from moments import checker
-from moments.algebra.rational import ONE, ZERO, RationalPolynomial
+from moments.algebra.rational import ONE, ZERO
 from moments.measures.dual import Bound, Floor
 from moments.measures.measure import Integral, MeasureProblem
 from moments.model.derivation import Derivation, number_json, polynomial_json, problem_json
@@ -36,7 +36,9 @@ class MeasureCertificate(Checkable):
     @functools.cached_property
     def document(self) -> dict[str, Any]:  # type: ignore[override]
         problem, proof, finite = self._problem, self._proof, math.isfinite(self.bound)
-        pairs = sorted(zip(problem.conditions, proof.multipliers, strict=True), key=lambda pair: not pair[0].sign)
+        pairs = sorted(
+            zip(problem.conditions, proof.multipliers, strict=True), key=lambda pair: not pair[0].sign
+        )
         lagrangian = sum((c.difference * -y for c, y in pairs if y), problem.objective * int(finite))
 
         def form(integral: Integral) -> list[Any]:
@@ -76,4 +78,6 @@ def _derived(carrier: Carrier, floor: Floor) -> list[int]:
         posed = replace(floor.cone.template, top=floor.integrand, bottom=ONE)
         return [derive_squares(carrier, posed, floor.identity)]
     relaxed = floor.cone.relaxed(floor.integrand)
-    return [derive_identity(carrier, relaxed, floor.identity, region_of(relaxed.formulation), floor.shortfall)]
+    return [
+        derive_identity(carrier, relaxed, floor.identity, region_of(relaxed.formulation), floor.shortfall)
+    ]

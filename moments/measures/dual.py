@@ -26,10 +26,10 @@ from moments.presolve.frame import Frame
 from moments.proof.check import folded
 from moments.proof.exact_algebra import Vector
 from moments.proof.squares import Squares
-from moments.support import deadline
 from moments.relaxation.program import Identity, Layout, Program
 from moments.sdp.conic import SolverChoice
 from moments.squares.cone import Cone, Target, deepest, template
+from moments.support import deadline
 from moments.support.arrays import Floats
 
 # In working units, where the objective's largest coefficient and the largest stated moment are about 1.
@@ -62,8 +62,12 @@ class Bound:
     limits: str = ""
 
     @classmethod
-    def of(cls, linear: LinearProblem, lagrangian: Vector, floors: list[Floor], has_objective: bool) -> Bound | None:
-        found = linear.in_user_terms(lagrangian, [floor.shortfall for floor in floors], has_objective=has_objective)
+    def of(
+        cls, linear: LinearProblem, lagrangian: Vector, floors: list[Floor], has_objective: bool
+    ) -> Bound | None:
+        found = linear.in_user_terms(
+            lagrangian, [floor.shortfall for floor in floors], has_objective=has_objective
+        )
         return None if found is None else cls(*found, linear.frames, floors)
 
 

@@ -24,7 +24,11 @@ def exact_value(problem: MeasureProblem, atoms: Sequence[Atoms]) -> Number | Non
     """The objective, if these points lie exactly in the supports and weights next to theirs are exactly feasible."""
     placed = [(m, x) for m, (points, _) in zip(problem.measures, atoms, strict=True) for x in points]
     for measure, x in placed:
-        if (point := Feasibility(measure.domain).tested(x)) is None or not point.strict or (point.x != x).any():
+        if (
+            (point := Feasibility(measure.domain).tested(x)) is None
+            or not point.strict
+            or (point.x != x).any()
+        ):
             return None
     weights = [Fraction(weight) for _, own in atoms for weight in own.tolist()]
 

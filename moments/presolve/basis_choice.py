@@ -10,6 +10,7 @@ from fractions import Fraction
 from typing import Any
 
 from moments.algebra.basis import Basis
+from moments.algebra.expression import shortened
 from moments.algebra.rational import Number, exactly, power_of_two
 from moments.presolve.frame import Frame
 from moments.support.errors import InputError
@@ -18,6 +19,7 @@ from moments.support.errors import InputError
 _HIGH_ORDER = 5
 # A product of Chebyshev polynomials in n variables has 2ⁿ terms, and sparsity in the terms is lost.
 _MOST_VARIABLES = 4
+_CANCELLATION = 30  # the ratio of a polynomial's coefficients in the two bases; T₇ has 112
 _GRID = 1024  # to which the ends of an interval are moved out, in parts of its length, unless they are short
 
 
@@ -44,6 +46,27 @@ def in_basis(frame: Frame, choice: BasisChoice, order: int, powers: Collection[i
     for i in bounded:
         shift[i], scale[i] = _enclosing(Fraction(frame.box.lower[i]), Fraction(frame.box.upper[i]))
     return replace(frame, shift=tuple(shift), scale=tuple(scale), basis=Basis(frozenset(places.values())))
+
+
+def for_bounds(frame: Frame, choice: BasisChoice, order: int) -> Frame:
+    """`in_basis` for an identity whose residual is priced, which needs every variable within [−1, 1]."""
+    chosen = in_basis(frame, choice, order)
+    if chosen.basis and (names := [frame.problem.names[i] for i in frame.free if not frame.box.bounded(i)]):
+        raise InputError(
+            f'basis="chebyshev" needs bounds on every variable, and {shortened(names[0])} has none'
+        )
+    return chosen
+
+
+def for_problem(frame: Frame, choice: BasisChoice, order: int | None) -> Frame:
+    """At the lowest orders, powers stay unless the terms of some polynomial cancel: their frames can zoom in."""
+    polynomials = frame.problem.polynomials
+    lowest = (max(p.degree for p in polynomials) + 1) // 2
+    chosen = for_bounds(frame, choice, order or lowest)
+    if choice is not BasisChoice.AUTO or not chosen.basis or (order or 0) >= lowest + _HIGH_ORDER:
+        return chosen
+    working = map(chosen.carry, polynomials)
+    return chosen if any(p.largest > _CANCELLATION * chosen.basis.unit([p]) for p in working) else frame
 
 
 def _enclosing(low: Fraction, high: Fraction) -> tuple[Number, Number]:

@@ -103,7 +103,7 @@ class Frame:
         kept = {self.free[place] for place in self.signs}
         shift = tuple(value if index in kept else 0 for index, value in enumerate(self.shift))
         scale = tuple(value if index in kept else 1 for index, value in enumerate(self.scale))
-        return replace(self, shift=shift, scale=scale)
+        return replace(self, shift=shift, scale=scale, basis=MONOMIALS)
 
     def carry(self, polynomial: RationalPolynomial) -> RationalPolynomial:
         """The polynomial in terms of u."""

@@ -12,6 +12,7 @@ from scipy import sparse
 from scipy.sparse.linalg import lsqr
 
 from moments.algebra import monomials as mono
+from moments.algebra.basis import MONOMIALS
 from moments.algebra.rational import Number, RationalPolynomial, exactly, magnitude, power_of_two
 from moments.model.problem import Problem
 from moments.presolve.bounds import feasible_box
@@ -60,6 +61,8 @@ def first_frame(plain: Frame) -> Frame:
 
 def frame_around(frame: Frame, points: Sequence[Floats]) -> Frame:
     """A frame in which the best points known, of which the first is the very best, are of order 1."""
+    if frame.basis:  # which is well conditioned on the whole box, and only there
+        return frame
     best = points[0][frame.free]
     scales = _balanced_scales(centred_on(frame, points[0]), stationary=True)
     scales = np.maximum(scales, np.abs(np.array(points)[:, frame.free] - best).max(axis=0) / 2)
@@ -116,7 +119,7 @@ def _moved(frame: Frame, centres: Floats, scales: Floats, digits: int = 6) -> Fr
             scale[index] = power_of_two(float(scales[place]))
             grid = Fraction(scale[index], 1 << digits)
             shift[index] = exactly(round(Fraction(centres[place]) / grid) * grid) if centres[place] else 0
-    return replace(frame, shift=tuple(shift), scale=tuple(scale))
+    return replace(frame, shift=tuple(shift), scale=tuple(scale), basis=MONOMIALS)
 
 
 def _short(value: Fraction, size: Fraction) -> Number:

@@ -22,21 +22,21 @@ class LocalProblem:
     """
 
     def __init__(self, frame: Frame) -> None:
-        self.frame, problem = frame, frame.problem
+        self.frame, problem, basis = frame, frame.problem, frame.basis
         objective = frame.carry(problem.objective)
-        objective -= objective[()]
-        ratios = [(frame.carry(p), *normalised(frame.carry(q))) for p, q in problem.ratios]
+        objective -= basis.coefficients(objective)[()]
+        ratios = [(frame.carry(p), *normalised(frame.carry(q), basis)) for p, q in problem.ratios]
         tops = [divided(p, unit) for p, _, unit in ratios]
-        self.unit = common_unit([objective, *tops])
+        self.unit = basis.unit([objective, *tops])
         parts = [divided(objective, self.unit)]
         for top, (_, bottom, _) in zip(tops, ratios, strict=True):
             parts += [divided(top, self.unit), bottom]
         self._constraints = [*problem.inequalities, *problem.equalities]
-        scaled = [normalised(frame.carry(constraint)) for constraint in self._constraints]
-        self._in_frame = rounded_stack([constraint for constraint, _ in scaled], frame.count)
+        scaled = [normalised(frame.carry(constraint), basis) for constraint in self._constraints]
+        self._in_frame = basis.stack([constraint for constraint, _ in scaled], frame.count)
         kept = [*frame.inequalities, *(len(problem.inequalities) + k for k in frame.equalities)]
         factored, count = self._factored_matrices()
-        stack = rounded_stack([*parts, *(scaled[k][0] for k in kept), *factored], count)
+        stack = basis.stack([*parts, *(scaled[k][0] for k in kept), *factored], count)
         self.functions = Functions(stack, len(ratios), len(frame.inequalities))
         self._feasibility = Feasibility(problem)
         self._lower, self._upper = (np.array(ends, float) for ends in (frame.box.lower, frame.box.upper))

@@ -18,10 +18,11 @@ from scipy import linalg
 
 from moments.algebra import monomials as mono
 from moments.algebra.rational import Number, RationalPolynomial, Term
-from moments.model.derivation import Summand, matrix_square, number_json, square
+from moments.model.derivation import Summand, matrix_square, polynomial_json, square
 from moments.presolve.carrying import Carrier
 from moments.presolve.elimination import fact_polynomial
 from moments.presolve.optimality import optimality_minors
+from moments.proof.chebyshev import priced_in_chebyshev
 from moments.proof.check import Region, block_deficits, block_reach, semidefinite_factor
 from moments.proof.squares import Squares
 from moments.relaxation.formulation import Formulation
@@ -94,19 +95,21 @@ def derive_identity(
     structure, bases = relaxed.structure, relaxed.structure.bases
     constraints = _Constraints(carrier, relaxed.formulation)
     deficits, perturbation = block_deficits(relaxed.system, structure, identity)
-    grams, multipliers, unit = _without_residual(relaxed, identity)
-    rows = [[carrier.numbers[i] for i in term] for term in mono.to_tuples(bases.monomials)]
+    grams, multipliers, unit, residual = _without_residual(relaxed, identity, deficits)
+
+    def written(coefficients: dict[Term, Number]) -> RationalPolynomial:
+        return carrier.lifted(structure.basis.polynomial(RationalPolynomial(coefficients)))
+
+    rows = [written({term: 1}) for term in mono.to_tuples(bases.monomials)]
     terms: list[Summand] = []
     for batch in structure.layout.batches:
         for offset, places in enumerate(batch.positions):
             block, first = batch.blocks.start + offset, batch.members.start + offset * batch.size
             generator, members = int(bases.generators[block]), slice(first, first + batch.size)
-            gram = grams[places]
-            gram[np.diag_indices(batch.size)] += math.ceil(Fraction(_DEFICIT_SHARE * deficits[block]) * unit)
             factor, octaves = semidefinite_factor(
                 identity.grams[places], perturbation[places], deficits[block]
             )
-            squares = _sum_of_squares(gram, factor, octaves, rows[members], unit)
+            squares = _sum_of_squares(grams[places], factor, octaves, rows[members], unit)
             if generator >= constraints.first_matrix:
                 matrix_rows = bases.matrix_rows[members].tolist()
                 squares |= {"matrix": generator - constraints.first_matrix, "rows": matrix_rows}
@@ -117,20 +120,28 @@ def derive_identity(
     for equality, term, value in zip(bases.equalities.tolist(), monomials, multipliers, strict=True):
         by_equality.setdefault(equality, {})[term] = value
     for equality, multiplier in by_equality.items():
-        terms.append((1, [constraints.equality(equality)], carrier.lifted(RationalPolynomial(multiplier))))
-    if math.isfinite(region.ball):
+        terms.append((1, [constraints.equality(equality)], written(multiplier)))
+    if structure.basis:
+        terms += priced_in_chebyshev(carrier, residual)
+    elif math.isfinite(region.ball):
         terms += _priced_on_the_ball(constraints, relaxed, region, _DEFICIT_SHARE * deficits)
     return constraints.conclude(terms, Fraction(identity.level), allowance)
 
 
-def _without_residual(relaxed: Relaxed, identity: Identity) -> tuple[Any, list[Fraction], int]:
-    """Whole Gram entries, the multipliers, and the entries' denominator. The moment blocks hold the residual."""
+def _without_residual(
+    relaxed: Relaxed, identity: Identity, deficits: Floats
+) -> tuple[Any, list[Fraction], int, RationalPolynomial]:
+    """Whole Gram entries with their deficits, the multipliers, and the entries' denominator.
+
+    Moment blocks of powers hold the residual. In a Chebyshev basis it is returned, with what the deficits add.
+    """
     structure, layout = relaxed.structure, relaxed.structure.layout
     diagonal = identity.grams[(layout.weights == 1) & (identity.grams > 1e-100)]
     bits = _BITS - min(0, math.frexp(diagonal.min(initial=1.0))[1])
     grid = max(1 << bits, identity.level.as_integer_ratio()[1])
-    exact = [value for p in relaxed.formulation.polynomials for _, value in sorted(p.terms.items())]
-    common = 2 * math.lcm(*{value.denominator for value in exact})
+    polynomials = map(structure.basis.coefficients, relaxed.formulation.polynomials)
+    exact = [value for p in polynomials for _, value in sorted(p.terms.items())]
+    common = 2 * 4 ** len(structure.basis.chebyshev) * math.lcm(*{value.denominator for value in exact})
     coefficients = np.array([int(value * common) for value in exact], object)
 
     def whole(values: Any) -> Any:
@@ -142,25 +153,30 @@ def _without_residual(relaxed: Relaxed, identity: Identity) -> tuple[Any, list[F
         whole(identity.multipliers),
         layout.weights.astype(int),
     )
+    lifts = np.array([math.ceil(Fraction(_DEFICIT_SHARE * deficit) * grid) for deficit in deficits], object)
+    lifts = np.where(weights == 1, lifts[structure.bases.blocks[layout.pairs[0]]], 0)
     residual = np.zeros(len(structure.moments), object)
     for placement, values in (
-        (structure.grams, -grams * weights.astype(object)),
+        (structure.grams, -(grams + lifts * bool(structure.basis)) * weights.astype(object)),
         (structure.multipliers, -multipliers),
         (structure.ratio, whole([1.0, -identity.level])),
     ):
-        np.add.at(residual, placement.rows, values[placement.columns] * coefficients[placement.terms])
-    grams *= common
+        shares = coefficients[placement.terms] // (1 / placement.factors).astype(np.int64).astype(object)
+        np.add.at(residual, placement.rows, values[placement.columns] * shares)
+    grams = (grams + lifts) * common
     entries, rows = structure.moment_entries
     takers = np.bincount(rows, weights[entries], len(residual)).astype(int).astype(object)
     shares = residual // (2 * np.maximum(takers, 1)) * 2
     grams[entries] += shares[rows]
     held, firsts = np.unique(rows, return_index=True)
     grams[entries[firsts]] += (residual - shares * takers)[held] // weights[entries[firsts]].astype(object)
-    return grams, [Fraction(value, grid) for value in multipliers], grid * common
+    left = zip(mono.to_tuples(structure.moments), residual, strict=True) if structure.basis else ()
+    rest = RationalPolynomial({term: Fraction(value, grid * common) for term, value in left})
+    return grams, [Fraction(value, grid) for value in multipliers], grid * common, rest
 
 
 def _sum_of_squares(
-    gram: Any, factor: Floats, octaves: Any, basis: list[list[int]], unit: int
+    gram: Any, factor: Floats, octaves: Any, basis: list[RationalPolynomial], unit: int
 ) -> dict[str, Any]:
     """The factor is that of the matrix with row and column i multiplied by 2 to the octaves[i]."""
     lowest, size = int(octaves.min()), len(gram)
@@ -172,7 +188,7 @@ def _sum_of_squares(
     rows = [row[: i + 1] if size > _LARGEST_FULL_FACTOR else row for i, row in enumerate(factor.tolist())]
     ratios = (map(float.as_integer_ratio, row) for row in rows)
     return {
-        "basis": [[[number_json(Fraction(1, s)), *term]] for s, term in zip(scales, basis, strict=True)],
+        "basis": [polynomial_json(z * Fraction(1, s)) for s, z in zip(scales, basis, strict=True)],
         "factor": [
             [a * root.numerator // (b * root.denominator) if size > 1 else 0 for a, b in row]
             for row in ratios

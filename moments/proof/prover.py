@@ -9,7 +9,6 @@ from fractions import Fraction
 
 import numpy as np
 
-from moments.algebra import monomials as mono
 from moments.algebra.rational import Number, exactly
 from moments.presolve.bounds import Box
 from moments.presolve.univariate import End
@@ -92,7 +91,9 @@ class Prover:
         """An identity at `level` whose blocks are as definite as half the slack above it can pay for."""
         program = self.relaxed.program
         traces = program.gram_map @ program.layout.identity
-        measures = [mono.evaluate(self.relaxed.structure.moments, u) for u in self.points]
+        measures = [
+            self.relaxed.system.basis.evaluate(self.relaxed.structure.moments, u) for u in self.points
+        ]
         measures = measures or ([] if moments is None else [moments])
         prices = [abs(traces @ y) / abs(program.denominator @ y) for y in measures if program.denominator @ y]
         margin = slack / (2 * max([1.0, *prices]) if prices else 2 * max(1.0, float(np.abs(traces).sum())))

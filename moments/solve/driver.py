@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from moments.model.problem import Problem
+from moments.presolve.basis_choice import for_problem
 from moments.presolve.reformulation import Reformulation
 from moments.presolve.scaling import first_frame, plain_frame
 from moments.primal.incumbent import Incumbent
@@ -73,7 +74,7 @@ def _pipeline(problem: Problem, settings: Settings, start: Floats | None) -> Ite
 
 def _at_the_root(root: Reformulation, settings: Settings) -> State:
     plain = plain_frame(root.problem, textbook=settings.order is not None, kept=len(root.coordinates))
-    frame = first_frame(plain)
+    frame = for_problem(first_frame(plain), settings.basis, settings.order)
     try:
         local = LocalProblem(frame)
     except LimitError:  # shifting a term in many variables fills it in

@@ -43,6 +43,7 @@ def minimize(
     start: Any = None,
     branch: bool | str = "auto",
     executor: Executor | None = None,
+    basis: str = "auto",
 ) -> Solution:
     """The global minimizers of a polynomial or rational objective, with a checked lower bound.
 
@@ -62,6 +63,7 @@ def minimize(
         start: A good point, as a dict or in the order of the variables.
         branch: "auto" branches where that helps, unless an order is given. Or True, or False.
         executor: Any `concurrent.futures` executor, over which subtrees are spread.
+        basis: "monomial" or "chebyshev". "auto" takes the second for high degrees in bounded variables.
 
     Returns:
         The status, the best points, the bound and its certificate.
@@ -72,7 +74,7 @@ def minimize(
         (True, -2.0)
     """
     settings = Settings.checked(
-        order, max_order, tol, solver, solver_options, sparsity, time_limit, branch, executor
+        order, max_order, tol, solver, solver_options, sparsity, time_limit, branch, executor, basis
     )
     read = partial(read_problem, objective, constraints, variables, integers=integers, bounds=bounds)
     return solve_problem(read, settings, start)
@@ -95,10 +97,11 @@ def maximize(
     start: Any = None,
     branch: bool | str = "auto",
     executor: Executor | None = None,
+    basis: str = "auto",
 ) -> Solution:
     """The global maximizers, with a checked upper bound. The arguments are those of `minimize`."""
     settings = Settings.checked(
-        order, max_order, tol, solver, solver_options, sparsity, time_limit, branch, executor
+        order, max_order, tol, solver, solver_options, sparsity, time_limit, branch, executor, basis
     )
     read = partial(
         read_problem, objective, constraints, variables, integers=integers, bounds=bounds, sense=-1

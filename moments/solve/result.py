@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from moments.algebra import monomials as mono
-from moments.algebra.rational import RationalPolynomial, rounded_stack
+from moments.algebra.rational import RationalPolynomial
 from moments.algebra.symbolic import to_sympy
 from moments.presolve.frame import Frame
 from moments.proof.certificate import Certificate, Proof
@@ -87,7 +87,7 @@ class Moments:
         """Of the monomials in the user's variables."""
         frame = self.frame
         images = (RationalPolynomial.product(frame.images[i] for i in term) for term in self.basis)
-        stack = rounded_stack([image.with_unit_squares(frame.signs) for image in images], frame.count)
+        stack = frame.basis.stack([image.with_unit_squares(frame.signs) for image in images], frame.count)
         working, columns = mono.distinct(stack.monomials)
         change = np.zeros((len(self.basis), len(working)))
         change[stack.owners, columns] = stack.coefficients

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Any
 
+from moments.presolve.basis_choice import BasisChoice
 from moments.sdp.conic import SolverChoice, choose_solver
 from moments.support.errors import InputError
 
@@ -33,6 +34,7 @@ class Settings:
     branch: bool | None = None
     executor: Executor | None = None
     is_nested: bool = False
+    basis: BasisChoice = BasisChoice.AUTO
 
     @classmethod
     def checked(
@@ -46,6 +48,7 @@ class Settings:
         time_limit: Any,
         branch: Any = "auto",
         executor: Any = None,
+        basis: Any = "auto",
     ) -> Settings:
         order, max_order = checked_order(order, "order"), checked_order(max_order, "max_order")
         if order is not None and max_order is not None and order > max_order:
@@ -72,6 +75,7 @@ class Settings:
             seconds,
             branch,
             executor,
+            basis=BasisChoice.checked(basis),
         )
 
     @property

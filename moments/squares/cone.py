@@ -131,12 +131,16 @@ class Cone:
         squares = rationalised(relaxed, identity, 0)
         return squares if squares is not None and squares.holds_in(relaxed.formulation) else None
 
-    def found_exactly(self, polynomial: RationalPolynomial, level: Number, choice: SolverChoice) -> Squares | None:
+    def found_exactly(
+        self, polynomial: RationalPolynomial, level: Number, choice: SolverChoice
+    ) -> Squares | None:
         """Rational squares for polynomial − level, by solving again on the subspace that all Gram matrices share."""
         if not can_rationalise(self.structure.layout):
             return None
         posed = replace(self.template, top=polynomial, bottom=ONE if level else ZERO)
-        squares = found_exactly(Relaxed.on_bases(posed, self.structure.bases), level, math.floor(level), choice)
+        squares = found_exactly(
+            Relaxed.on_bases(posed, self.structure.bases), level, math.floor(level), choice
+        )
         return squares if squares is not None and squares.holds_in(posed) else None
 
 

@@ -22,7 +22,6 @@ from moments.presolve.basis_choice import BasisChoice, in_basis
 from moments.presolve.frame import Frame, normalised
 from moments.presolve.scaling import first_frame, frame_around, plain_frame
 from moments.proof.certificate import Proof
-from moments.proof.rationalise import can_rationalise, found_exactly
 from moments.proof.sharpen import can_sharpen, sharpened
 from moments.proof.squares import GramBlock, written_squares
 from moments.relaxation.formulation import Formulation
