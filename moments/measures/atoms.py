@@ -7,8 +7,6 @@ weights are then polished together, as one polynomial problem, and checked as a 
 
 from __future__ import annotations
 
-import math
-import time
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -16,19 +14,20 @@ import numpy as np
 from scipy.optimize import nnls
 
 from moments.algebra import monomials as mono
-from moments.algebra.rational import ZERO, RationalPolynomial, rounded_stack
+from moments.algebra.basis import MONOMIALS, Basis
+from moments.algebra.rational import ZERO, RationalPolynomial
 from moments.measures.linear import CONSTANT, LinearProblem
 from moments.measures.result import atomic_integral
 from moments.model.problem import Problem
 from moments.presolve.bounds import Box
-from moments.presolve.frame import Frame
-from moments.primal.extraction import MomentReader, clique_points
+from moments.primal.extraction import extract
+from moments.primal.incumbent import Incumbent
 from moments.primal.local_problem import LocalProblem
-from moments.primal.polish import polish
+from moments.primal.multistart import descend
 from moments.proof.exact_algebra import Vector
+from moments.relaxation.relaxed import Relaxed
 from moments.squares.cone import Cone
 from moments.squares.sets import moved_to, unscaled_frame, working_support
-from moments.squares.terms import size_at
 from moments.support.arrays import Floats
 
 Atoms = tuple[Floats, Floats]  # points (k, n) and their weights, in working units
@@ -37,52 +36,33 @@ _NEGLIGIBLE_WEIGHT = 1e-7
 _SAME_POINT, _SAME_VALUE = 1e-4, 1e-9
 _OBJECTIVE_WEIGHT = 0.1  # against the constraints, in choosing the weights
 _MOST_TERMS = 30_000  # in the problem that is polished
-_DISTANT_STARTS = (3.0, 3.0, 3.0, 30.0, 30.0, 1e3, 1e3, 1e6)
+_RANDOM_STARTS = 6
 
 
-def descended(problem: Problem, starts: Sequence[Floats], deadline: float) -> list[Floats]:
-    """The checked feasible points that a local descent reaches. A variable that occurs nowhere stays put."""
+def descended(problem: Problem, starts: Sequence[Floats], basis: Basis = MONOMIALS) -> list[Floats]:
+    """The checked feasible point that a descent reaches from each start. A variable that occurs nowhere stays."""
     frame = unscaled_frame(problem, Box.everything(problem.count))
-    local, points = LocalProblem(frame), []
-    for start in starts:
-        if time.monotonic() > deadline:
-            break
-        found = polish(local.functions, local.extended(start[frame.free]), deadline, near=True)
-        if (point := local.checked(found.x[: frame.count], found.settled)) is not None:
-            points.append(start.copy())
-            points[-1][frame.free] = point.x[frame.free]
-    return points
+    local = LocalProblem(replace(frame, basis=basis) if frame.count == problem.count else frame)
+    ends = (descend(local, Incumbent(0.0), [start[frame.free]], near=True).best for start in starts)
+    moved = np.isin(range(problem.count), frame.free)
+    return [np.where(moved, end.x, start) for start, end in zip(starts, ends, strict=True) if end is not None]
 
 
-def lowest_value(frame: Frame, q: RationalPolynomial, deadline: float) -> float:
-    """The least that descents from far and near find for q on the support, beyond what rounding explains."""
-    starts = np.random.default_rng(0).standard_normal((len(_DISTANT_STARTS), frame.count))
-    problem = replace(working_support(frame), objective=q)
-    points = descended(problem, list(starts * np.array(_DISTANT_STARTS)[:, None]), deadline)
-    near = [float(q(x.tolist())) for x in points if np.abs(x).max(initial=0.0) <= 1e3]
-    far = [float(q(x.tolist()) + size_at(q, x.tolist()) / 10**12) for x in points]
-    return min(near + far, default=math.inf)
-
-
-def candidates(cone: Cone, moments: Floats, q: RationalPolynomial, deadline: float) -> Floats:
-    count, table = cone.frame.count, cone.structure.moments
+def candidates(cone: Cone, moments: Floats, q: RationalPolynomial) -> Floats:
+    count, table, support = cone.frame.count, cone.structure.moments, working_support(cone.frame)
     if count == 0:
-        return np.zeros((len(descended(working_support(cone.frame), [np.zeros(0)], deadline)), 0))
+        return np.zeros((len(descended(support, [np.zeros(0)])), 0))
     # Pruning may have removed the highest moments.
     order = max(1, min(cone.plan.order, int(mono.degrees(table).max(initial=0)) // 2))
-    generator, starts = np.random.default_rng(0), np.zeros((1, count))
+    starts = [np.zeros(count)]
     if len(table):
-        reader = MomentReader(table, moments, cone.system.signs)
-        read = next(clique_points(reader, np.arange(count)[None], order, generator))
-        starts = read.points[np.abs(read.points).max(axis=1) < 1e30]
-        if read.flat_order and order == cone.plan.order:
-            return _distinct(descended(working_support(cone.frame), list(starts), deadline), count)
-    support, starts = (
-        working_support(cone.frame),
-        np.vstack([starts, generator.uniform(-1.5, 1.5, (6, count))]),
-    )
-    zeros = descended(replace(support, objective=q), list(starts), deadline)
-    return _distinct([*zeros, *descended(support, list(starts), deadline)], count)
+        relaxed = Relaxed(cone.template, cone.system, cone.structure)
+        starts = (read := extract(relaxed, moments, replace(cone.plan, order=order))).candidates
+        if read.atoms and order == cone.plan.order:
+            return _distinct(descended(support, starts), count)
+    starts = [*starts, *np.random.default_rng(0).uniform(-1.5, 1.5, (_RANDOM_STARTS, count))]
+    zeros = descended(replace(support, objective=q), starts, cone.frame.basis)
+    return _distinct([*zeros, *descended(support, starts)], count)
 
 
 def _distinct(points: list[Floats], count: int) -> Floats:
@@ -95,11 +75,9 @@ def _distinct(points: list[Floats], count: int) -> Floats:
     return np.array(kept).reshape(len(kept), count)
 
 
-def atomic_measures(
-    linear: LinearProblem, pools: list[Floats], level: float, deadline: float
-) -> list[Atoms] | None:
+def atomic_measures(linear: LinearProblem, pools: list[Floats], level: float) -> list[Atoms] | None:
     """Feasible measures with an objective near `level`, starting from points of these pools, or None."""
-    found = _polished(linear, _weighted(linear, pools, level), deadline)
+    found = _polished(linear, _weighted(linear, pools, level))
     if found is None:
         return None
     # Polishing may bring atoms together or empty them; choosing the weights again leaves fewer.
@@ -108,7 +86,7 @@ def atomic_measures(
     ]
     if sum(map(len, tidy)) < sum(len(weights) for _, weights in found):
         value = _value(linear, found)
-        fewer = _polished(linear, _weighted(linear, tidy, value), deadline)
+        fewer = _polished(linear, _weighted(linear, tidy, value))
         if fewer is not None and _value(linear, fewer) <= value + _SAME_VALUE:
             return fewer
     return found
@@ -119,21 +97,15 @@ def _value(linear: LinearProblem, atoms: list[Atoms]) -> float:
     return float(sum(atomic_integral(cost, *own) for cost, own in costs))
 
 
-def _polished(linear: LinearProblem, chosen: list[Atoms], deadline: float) -> list[Atoms] | None:
-    terms = sum(
-        len(p) * len(weights)
-        for row in linear.rows
-        for p, (_, weights) in zip(linear.integrands(row), chosen, strict=True)
-    )
+def _polished(linear: LinearProblem, chosen: list[Atoms]) -> list[Atoms] | None:
+    terms = sum(len(w) * sum(map(len, own[1:])) for own, (_, w) in zip(linear.table, chosen, strict=True))
     if terms > _MOST_TERMS:
         return None
     start = np.concatenate([np.column_stack([weights, points]).ravel() for points, weights in chosen])
     joint = _joint_problem(linear, [len(weights) for _, weights in chosen])
     # With many atoms the problem is degenerate, and a descent may end worse than the nearest feasible point.
     found = [
-        x
-        for goal in (joint.objective, ZERO)
-        for x in descended(replace(joint, objective=goal), [start], deadline)
+        x for goal in (joint.objective, ZERO) for x in descended(replace(joint, objective=goal), [start])
     ]
     if not found:
         return None
@@ -145,9 +117,8 @@ def _polished(linear: LinearProblem, chosen: list[Atoms], deadline: float) -> li
 
 def _weighted(linear: LinearProblem, pools: list[Floats], level: float) -> list[Atoms]:
     forms = [*linear.rows, linear.objective]
-    by_measure = zip(*map(linear.integrands, forms), strict=True)
     stacks = (
-        rounded_stack(parts, frame.count) for parts, frame in zip(by_measure, linear.frames, strict=True)
+        f.basis.stack([*own[1:], own[0]], f.count) for own, f in zip(linear.table, linear.frames, strict=True)
     )
     values = [stack.values(point) for stack, pool in zip(stacks, pools, strict=True) for point in pool]
     matrix = np.column_stack([*values, -np.eye(len(forms), len(linear.inequalities)), np.zeros(len(forms))])

@@ -27,6 +27,7 @@ class MeasureCertificate(Checkable):
     bound: float
     _problem: MeasureProblem = field(repr=False)
     _proof: Bound = field(repr=False)
+    _sense: int = field(default=1, repr=False)  # -1 if the user asked for the maximum of minus the objective
 
     claim = "integral"
 
@@ -36,10 +37,15 @@ class MeasureCertificate(Checkable):
     @functools.cached_property
     def document(self) -> dict[str, Any]:  # type: ignore[override]
         problem, proof, finite = self._problem, self._proof, math.isfinite(self.bound)
-        pairs = sorted(
-            zip(problem.conditions, proof.multipliers, strict=True), key=lambda pair: not pair[0].sign
-        )
-        lagrangian = sum((c.difference * -y for c, y in pairs if y), problem.objective * int(finite))
+        given = list(zip(problem.conditions, proof.multipliers, strict=True))
+        lagrangian = sum((c.difference * -y for c, y in given if y), problem.objective * int(finite))
+        # An irrational constant is stated by its bounds, so an equality with one is two inequalities.
+        inequalities = [
+            (c.difference * sign + c.difference.error, max(0, y * sign))
+            for c, y in given
+            for sign in ([c.sign] if c.sign else [1, -1] * bool(c.difference.error))
+        ]
+        equalities = [(c.difference, y) for c, y in given if not (c.sign or c.difference.error)]
 
         def form(integral: Integral) -> list[Any]:
             integrands = (integral.integrands.get(measure, ZERO) for measure in problem.measures)
@@ -58,14 +64,14 @@ class MeasureCertificate(Checkable):
             "version": checker.VERSION,
             "claim": self.claim,
             "problem": {
-                "sense": "min" if problem.sense == 1 else "max",
+                "sense": "min" if self._sense == 1 else "max",
                 "measures": [problem_json(measure.domain) for measure in problem.measures],
-                "objective": form(problem.objective * problem.sense),
-                "inequalities": [form(c.difference * c.sign) for c, _ in pairs if c.sign],
-                "equalities": [form(c.difference) for c, _ in pairs if not c.sign],
+                "objective": form((problem.objective - problem.objective.error) * self._sense),
+                "inequalities": [form(integral) for integral, _ in inequalities],
+                "equalities": [form(integral) for integral, _ in equalities],
             },
             "bound": self.bound if finite else str(self.bound),
-            "multipliers": [number_json(y * (c.sign or 1)) for c, y in pairs],
+            "multipliers": [number_json(y) for _, y in (*inequalities, *equalities)],
             "steps": steps,
         }
 

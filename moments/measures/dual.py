@@ -60,6 +60,7 @@ class Bound:
     frames: list[Frame]
     floors: list[Floor]
     limits: str = ""
+    order: int = 0
 
     @classmethod
     def of(
@@ -113,10 +114,8 @@ class Dual:
     def moments_by_measure(self, moments: Floats) -> list[Floats]:
         return np.split(moments, np.cumsum([len(cone.structure.moments) for cone in self.cones]))[:-1]
 
-    def verified_bounds(self, identity: Identity, choice: SolverChoice) -> Iterator[Bound]:
-        """From the proposal as it is, then from the least step inwards that owes little, and last in rationals."""
-        if (bound := self._checked(identity)) is not None:
-            yield bound
+    def costlier_bounds(self, identity: Identity, choice: SolverChoice) -> Iterator[Bound]:
+        """From the least step inwards after which little is owed, and last by solving again in rationals."""
         program = self.program
         depth = max(1.0, abs(identity.level)) if self.has_objective else identity.level / 2
         lowered = replace(
@@ -128,11 +127,11 @@ class Dual:
                 break
             grams = identity.grams + step * (inner.grams - identity.grams)
             multipliers = identity.multipliers + step * (inner.multipliers - identity.multipliers)
-            if (bound := self._checked(Identity(0.0, grams, multipliers))) is not None:
+            if (bound := self.checked(Identity(0.0, grams, multipliers))) is not None:
                 yield bound
                 if sum(floor.shortfall for floor in bound.floors) <= step * depth:
                     return
-        if self.has_objective and (bound := self._checked(identity, choice)) is not None:
+        if self.has_objective and (bound := self.checked(identity, choice)) is not None:
             yield bound
 
     def bound_within(self, identity: Identity, boxes: Sequence[Box], masses: Sequence[float]) -> Bound | None:
@@ -147,7 +146,7 @@ class Dual:
             f"{measure.name} has a mass of at most {mass * float(linear.mass_unit):.3g}"
             + "".join(
                 f", {float(low):.6g} ≤ {name} ≤ {float(high):.6g}"
-                for name, low, high in zip(measure.domain.names, box.lower, box.upper, strict=True)
+                for name, low, high in zip(measure.variables, box.lower, box.upper, strict=False)
             )
             for measure, box, mass in zip(linear.measures, boxes, masses, strict=True)
         )
@@ -176,7 +175,7 @@ class Dual:
         shared = sparse.hstack([program.gram_map[:, grams:], program.multiplier_map[:, first:]], format="csr")
         return abs(shared).T @ lonely.astype(float) > 0
 
-    def _checked(self, identity: Identity, choice: SolverChoice | None = None) -> Bound | None:
+    def checked(self, identity: Identity, choice: SolverChoice | None = None) -> Bound | None:
         """With a `choice`, an integrand whose blocks are singular is solved for again, in rationals."""
         (lagrangian, parts), floors = self.split(identity), []
         for cone, (q, own), cover in zip(self.cones, parts, self.linear.covers, strict=True):

@@ -113,8 +113,15 @@ class LinearProblem:
             else:
                 multipliers[cover[0]] -= shortfall * size / cover[1]
         multipliers = [y / weight for y in multipliers]
+        errors = [
+            self._objective.error if has_objective else 0,
+            *(c.difference.error for c in self._conditions),
+        ]
+        doubt = sum(
+            abs(y) * e for y, e in zip([1, *multipliers], errors, strict=True) if not isinstance(e, float)
+        )
         paid = sum(y * c.difference.constant for y, c in zip(multipliers, self._conditions, strict=True))
-        return self._objective.constant * has_objective - paid, list(multipliers), size / weight
+        return self._objective.constant * has_objective - paid - doubt, list(multipliers), size / weight
 
     def _form(self, integral: Integral) -> Vector:
         form: Vector = {CONSTANT: integral.constant}

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from fractions import Fraction
@@ -11,7 +12,9 @@ from typing import Any
 from moments.algebra.expression import shortened
 from moments.algebra.rational import ZERO, Number, RationalPolynomial
 from moments.algebra.symbolic import to_sympy
+from moments.model.constants import evaluated
 from moments.model.reading import Reader, read_problem
+from moments.squares.sets import widened
 from moments.support.errors import InputError
 
 
@@ -27,12 +30,18 @@ class Measure:
     def __init__(self, variables: Any, support: Any = (), *, name: str | None = None) -> None:
         if variables is None:
             raise InputError('variables must list the coordinates of the measure, as in "x y"')
-        self.domain = read_problem(0, support, variables)
-        self.name = name or f"measure on ({', '.join(self.domain.names)})"
+        self.stated = read_problem(0, support, variables)
+        if self.stated.integers or any(unknown.kind != "real" for unknown in self.stated.unknowns or ()):
+            raise InputError(
+                "a measure needs real coordinates. For an integer, list its values in the support, as in "
+                "k (k - 1) (k - 2) = 0; for an angle or a complex number, use two coordinates"
+            )
+        self.domain = widened(self.stated)
+        self.name = name or f"measure on ({', '.join(map(str, self.variables))})"
 
     @property
     def variables(self) -> tuple[Any, ...]:
-        return self.domain.symbols
+        return self.stated.user_symbols
 
     @property
     def mass(self) -> Integral:
@@ -40,10 +49,9 @@ class Measure:
 
     def integral(self, polynomial: Any) -> Integral:
         """Of a SymPy expression, a string or a number."""
-        return Integral({self: self.read(polynomial)})
-
-    def read(self, polynomial: Any) -> RationalPolynomial:
-        return Reader(self.domain.names).polynomial(polynomial, "an integrand")
+        reader = Reader(self.domain.names[: len(self.variables)])
+        integrand = reader.polynomial(polynomial, "an integrand")
+        return Integral({self: integrand}, 0, math.inf if reader.rounded else 0)
 
     def __repr__(self) -> str:
         return f"Measure({self.name})"
@@ -51,30 +59,36 @@ class Measure:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Integral:
-    """Σ ∫ integrand dμ + constant. These add, scale by numbers, and compare by ==, <= and >=."""
+    """Σ ∫ integrand dμ + constant. These add, scale by numbers, and compare by ==, <= and >=.
+
+    The constant is within `error` of an irrational one. If such a number stands in an integrand, that is infinite.
+    """
 
     integrands: dict[Measure, RationalPolynomial]
     constant: Number = 0
+    error: Number | float = 0
 
     __array_ufunc__ = None  # so that a NumPy number on the left leaves the operation to this class
 
     def __add__(self, other: Any) -> Integral:
         other = as_integral(other)
         sums = {measure: self.integrands.get(measure, ZERO) + p for measure, p in other.integrands.items()}
-        return Integral(self.integrands | sums, self.constant + other.constant)
+        return Integral(self.integrands | sums, self.constant + other.constant, self.error + other.error)
 
     def __mul__(self, other: Any) -> Integral:
-        factor = _number(other)
-        return Integral(
-            {measure: p * factor for measure, p in self.integrands.items()}, self.constant * factor
-        )
+        number = _number(other)
+        return self._scaled(number.constant, is_rounded=bool(number.error))
 
     __radd__, __rmul__ = __add__, __mul__
 
     def __truediv__(self, other: Any) -> Integral:
-        if not (divisor := _number(other)):
+        if not (divisor := _number(other)).constant:
             raise InputError("an integral is divided by zero")
-        return self * (1 / Fraction(divisor))
+        return self._scaled(1 / Fraction(divisor.constant), is_rounded=bool(divisor.error))
+
+    def _scaled(self, factor: Number, *, is_rounded: bool) -> Integral:
+        error = math.inf if is_rounded else self.error * abs(factor) if factor else 0
+        return Integral({m: p * factor for m, p in self.integrands.items()}, self.constant * factor, error)
 
     def __neg__(self) -> Integral:
         return self * -1
@@ -120,11 +134,14 @@ class Condition:
 
 @dataclass(frozen=True, eq=False)
 class MeasureProblem:
-    """Minimise `objective`. A maximisation is held with its objective negated, and `sense` is then -1."""
+    """Minimise `objective`."""
 
     objective: Integral
     conditions: list[Condition]
-    sense: int = 1
+
+    @property
+    def error(self) -> Number | float:
+        return max([self.objective.error, *(condition.difference.error for condition in self.conditions)])
 
     @functools.cached_property
     def measures(self) -> list[Measure]:
@@ -133,7 +150,7 @@ class MeasureProblem:
 
 
 def as_integral(value: Any) -> Integral:
-    return value if isinstance(value, Integral) else Integral({}, _number(value))
+    return value if isinstance(value, Integral) else _number(value)
 
 
 def as_conditions(constraints: Any) -> Iterator[Condition]:
@@ -150,12 +167,17 @@ def as_conditions(constraints: Any) -> Iterator[Condition]:
         )
 
 
-def _number(value: Any) -> Number:
+def _number(value: Any) -> Integral:
     if isinstance(value, Integral):
         raise InputError(
             "integrals cannot be multiplied or divided by each other: the problem must be linear"
         )
-    polynomial = Reader().polynomial(value, "a term beside an integral")
+    reader, role = Reader(), "a term beside an integral"
+    polynomial = reader.polynomial(value, role)
     if polynomial.degree:
         raise InputError(f"{shortened(value)} is not a number: put it inside a measure's integral()")
-    return polynomial[()]
+    if not reader.rounded:
+        return Integral({}, polynomial[()])
+    exact = reader.rewriter.real(reader.expression(value, role), role)
+    error = math.inf if exact.ratios else evaluated(exact.polynomial, reader.rewriter.constants).error
+    return Integral({}, polynomial[()], error)

@@ -11,6 +11,7 @@ import numpy as np
 
 from moments.algebra.expression import shortened
 from moments.algebra.rational import Number, RationalPolynomial
+from moments.measures.certificate import MeasureCertificate
 from moments.measures.measure import Measure
 from moments.proof.certificate import Proof
 from moments.solve.result import Status
@@ -49,7 +50,7 @@ class FoundMeasure(Result):
 
     def integral(self, polynomial: Any, *, relaxed: bool = False) -> float:
         """Over the atoms. With `relaxed`, or without atoms, it is read from the relaxation's moments."""
-        integrand = self._measure.read(polynomial)
+        integrand = self._measure.integral(polynomial).integrands[self._measure]
         if self.points is not None and self.weights is not None and not relaxed:
             return float(atomic_integral(integrand, self.points, self.weights))
         if self._moments is None:
@@ -85,6 +86,7 @@ class MeasureSolution(Result):
     multipliers: Floats | None
     measures: dict[Measure, FoundMeasure] = field(repr=False)
     message: str
+    certificate: MeasureCertificate | None = None
 
     def __getitem__(self, measure: Measure) -> FoundMeasure:
         if measure not in self.measures:

@@ -13,6 +13,7 @@ import numpy as np
 from moments.algebra.rational import ONE, Number, RationalPolynomial, exactly, power_of_two
 from moments.measures.measure import Condition, Measure
 from moments.measures.result import Moments
+from moments.presolve.basis_choice import BasisChoice, for_bounds
 from moments.presolve.bounds import Box
 from moments.presolve.frame import Frame
 from moments.presolve.scaling import first_frame, plain_frame
@@ -23,12 +24,15 @@ Spread = tuple[Number, Number]  # a centre and a width, in the user's units
 _FAR_MOMENT = 12.0  # a root mean square above this, in working units, moves the frame
 _ZOOM = 64
 _SNUG = 8  # an interval up to this many widths long is mapped to [−1, 1]
+_FILLED = 1.1  # a measure that is bunched within a larger radius is ill served by Chebyshev polynomials
 _NEGLIGIBLE_WIDTH = Fraction(1, 10**12)  # of the centre
 
 
-def measure_frame(measure: Measure, cost: RationalPolynomial, spreads: dict[str, Spread]) -> Frame:
+def measure_frame(
+    measure: Measure, cost: RationalPolynomial, spreads: dict[str, Spread], basis: BasisChoice, order: int
+) -> Frame:
     """Without a spread for it, a variable is scaled as `minimize` would scale it for this cost."""
-    count = measure.domain.count
+    count = len(measure.variables)
     # The linear terms keep every variable in the frame, even one that occurs in no constraint.
     others = RationalPolynomial({(index,): 1 for index in range(count) if index not in cost.variables})
     plain = plain_frame(replace(measure.domain, objective=cost + others))
@@ -42,7 +46,9 @@ def measure_frame(measure: Measure, cost: RationalPolynomial, spreads: dict[str,
             scale[index] = power_of_two(width)
             grid = Fraction(scale[index], 64)
             shift[index] = exactly(round(Fraction(min(max(centre, low), high)) / grid) * grid)
-    return replace(frame, shift=tuple(shift), scale=tuple(scale))
+    frame = replace(frame, shift=tuple(shift), scale=tuple(scale))
+    fills = frame.radii(box).max(initial=0.0) <= _FILLED
+    return for_bounds(frame, basis, order) if fills or basis is not BasisChoice.AUTO else frame
 
 
 def stated_spreads(conditions: Sequence[Condition]) -> dict[str, Spread]:

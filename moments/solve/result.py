@@ -92,13 +92,13 @@ class Moments:
         change = np.zeros((len(self.basis), len(working)))
         change[stack.owners, columns] = stack.coefficients
         left, right = np.indices((len(working),) * 2).reshape(2, -1)
-        products = mono.products(
-            working[left], working[right], signs=np.isin(range(frame.count), list(frame.signs))
-        )
+        signs = np.isin(range(frame.count), list(frame.signs))
+        owners, products, weights = frame.basis.products(working[left], working[right], signs=signs)
         places = mono.locate(products, self.monomials)
         mass = self.values[0] if self.values[0] > 0 and not self.monomials[0].any() else 1.0
-        known = np.where(places >= 0, self.values[places] / mass, 0.0).reshape(len(working), -1)
-        lacking = ((places < 0) & (self.symmetry.of(products) == 0)).reshape(known.shape) * 1.0
+        terms = np.where(places >= 0, weights * self.values[places] / mass, 0.0)
+        known = np.bincount(owners, terms).reshape(len(working), -1)
+        lacking = np.bincount(owners, (places < 0) & (self.symmetry.of(products) == 0)).reshape(known.shape)
         return np.where(np.abs(change) @ lacking @ np.abs(change).T > 0, np.nan, change @ known @ change.T)
 
 

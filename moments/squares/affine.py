@@ -58,16 +58,18 @@ class AffinePolynomial:
         self.names: tuple[str, ...] = ()
         self.symbols: dict[str, Any] = {}  # for the names that came with one
         self.parts: Parts = {}
+        self.rounded = False  # whether an irrational number went into it
         if isinstance(value, Mapping):
             value = sum((AffinePolynomial(p) * factor for p, factor in value.items()), AffinePolynomial())
         if isinstance(value, AffinePolynomial):
             self.names, self.symbols, self.parts = value.names, value.symbols, value.parts
+            self.rounded = value.rounded
         elif not isinstance(value, str | numbers.Real | sympy.Basic) and is_cvxpy(value):
             self.parts = {Entry(id(vector := checked_scalar(value)), 0, vector): ONE}
         else:
             reader = Reader()
             known = reader.polynomial(value, "the polynomial")
-            self.names, order = reader.ordering()
+            (self.names, order), self.rounded = reader.ordering(), reader.rounded
             self.symbols, self.parts = reader.symbols, {None: known.renumbered(order) if order else known}
 
     @classmethod
@@ -198,12 +200,13 @@ class AffinePolynomial:
         return -self + other
 
     def __truediv__(self, other: Any) -> AffinePolynomial:
-        divisor = _known(AffinePolynomial(other).parts, "a divisor")
+        result, parts = self._joined(other)
+        divisor = _known(parts, "a divisor")
         if divisor.degree or not divisor:
             raise InputError(
                 f"a polynomial can be divided only by a number other than 0, not by {shortened(other)}"
             )
-        return self * (1 / Fraction(divisor[()]))
+        return result * (1 / Fraction(divisor[()]))
 
     def __eq__(self, other: object) -> Any:
         """The CVXPY constraint that every coefficient agrees."""
@@ -252,7 +255,7 @@ class AffinePolynomial:
             if self.symbols.get(name, symbol) != symbol:
                 raise InputError(f"two different symbols are both named {name}: create it once")
         result.names = tuple(dict.fromkeys([*self.names, *other.names]))
-        result.symbols = self.symbols | other.symbols
+        result.symbols, result.rounded = self.symbols | other.symbols, self.rounded or other.rounded
         order = [result.names.index(name) for name in other.names]
         return result, {entry: part.renumbered(order) for entry, part in other.parts.items()}
 

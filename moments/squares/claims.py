@@ -2,20 +2,21 @@
 
 from __future__ import annotations
 
-import json
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from fractions import Fraction
 from typing import Any
 
 import numpy as np
 
 from moments import checker
-from moments.algebra.rational import Number, RationalPolynomial
-from moments.model.derivation import Derivation, Summand, polynomial_json, problem_json
+from moments.algebra.rational import ZERO, Number, RationalPolynomial, exactly, rounded_down
+from moments.model.derivation import Derivation, Summand, number_json, polynomial_json, problem_json
 from moments.model.problem import Problem
 from moments.presolve.bounds import feasible_box
 from moments.presolve.elimination import fact_polynomial
+from moments.proof.certificate import Statement
 from moments.proof.rationalise import MAX_EXACT_BLOCK
 from moments.proof.squares import Blocks, GramBlock
 from moments.relaxation.formulation import Formulation
@@ -26,32 +27,45 @@ _SINGULAR = 1e-13  # of the largest entry: a least eigenvalue this near to 0 is 
 _Part = tuple[Number, list[tuple[int, RationalPolynomial]], dict[str, Any]]
 
 
-class Claim:
-    def __init__(self, document: dict[str, Any]) -> None:
-        self.document = document
-
-    def verify(self) -> bool:
-        return checker.check(json.dumps(self.document))[1] is None
-
-
-def checked(claim: str, problem: dict[str, Any], **proof: Any) -> Claim | None:
-    found = Claim(
+def checked(claim: str, problem: dict[str, Any], **proof: Any) -> Statement | None:
+    found = Statement(
         {"format": checker.FORMAT, "version": checker.VERSION, "claim": claim, "problem": problem} | proof
     )
     return found if found.verify() else None
 
 
-def negative_at(problem: Problem, point: Sequence[float]) -> Claim | None:
-    return checked("negative", problem_json(problem), point=list(point))
+def negative_at(problem: Problem, point: Sequence[float]) -> Statement | None:
+    """An irrational number has no rational value, so the objective must be negative for any that it may have."""
+    if (value := problem.value(point)) is None or value >= 0:
+        return None
+    if not problem.constants:
+        exact = [number_json(x) for x in problem.settled(point)]
+        return checked("negative", problem_json(problem), point=exact)
+    constraints = replace(problem, objective=ZERO).polynomials
+    if any(i not in problem.constants for g in constraints for i in g.variables):
+        return None
+    fixed = {
+        i: RationalPolynomial.variable(i) - exactly(x)
+        for i, x in enumerate(point)
+        if i not in problem.constants
+    }
+    pinned = replace(problem, objective=-problem.objective, squares=(), sense=-1)
+    derivation = Derivation(pinned := replace(pinned, equalities=(*problem.equalities, *fixed.values())))
+    feasible_box(problem, derivation=derivation)
+    bound = rounded_down(value / 2)
+    derivation.combine(
+        pinned.objective + exactly(bound), modulo=[[(derivation.equality(h), i) for i, h in fixed.items()]]
+    )
+    return checked("bound", problem_json(pinned), bound=bound, steps=derivation.steps) if bound < 0 else None
 
 
-def separated_by(problem: Problem, functional: RationalPolynomial) -> Claim | None:
+def separated_by(problem: Problem, functional: RationalPolynomial) -> Statement | None:
     return checked("not_sos", problem_json(problem), moments=polynomial_json(functional))
 
 
 def sum_of_squares(
     problem: Problem, formulation: Formulation, identity: Blocks, unit: Number
-) -> Claim | None:
+) -> Statement | None:
     """That the objective is `unit` times the identity's right side. On a set that gives the bound 0."""
     frame, derivation, (blocks, multipliers) = formulation.frame, Derivation(problem), identity
     feasible_box(problem, derivation=derivation)

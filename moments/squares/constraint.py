@@ -20,7 +20,7 @@ from moments.squares.affine import AffinePolynomial
 from moments.squares.decomposition import Decomposition, SosStatus
 from moments.squares.form import Form, check_mirrored, direction_names, matrix_rows
 from moments.squares.functional import Functional
-from moments.squares.sets import moved_to
+from moments.squares.sets import moved_to, widened
 from moments.squares.terms import terms_of
 from moments.squares.written import Written
 from moments.support.arrays import Floats
@@ -48,7 +48,11 @@ def sos_constraint(
         >>> above = moments.sos_constraint(moments.AffinePolynomial("x^3 - x") - level, on="0 <= x <= 1")
         >>> cvxpy.Problem(cvxpy.Maximize(level), above).solve()
     """
-    order, choice, domain = checked_order(order, "order"), BasisChoice.checked(basis), read_problem(0, on)
+    order, choice, domain = (
+        checked_order(order, "order"),
+        BasisChoice.checked(basis),
+        widened(read_problem(0, on)),
+    )
     if (rows := matrix_rows(polynomial)) is None:
         unknown, directions, symmetry = AffinePolynomial(polynomial), (), []
     else:
@@ -119,6 +123,13 @@ class SosConstraint(list[Any]):
                 "the unknowns have no values: solve a feasible problem with these constraints first"
             )
         cone, target = self._cone, self._target(nearly.form.problem.objective)
+        if self._polynomial.rounded:
+            message = (
+                "Nothing is proved, since irrational coefficients were rounded: give fractions, or use sos."
+            )
+            return Decomposition(
+                SosStatus.UNKNOWN, None, None, message, _written=nearly, _functional=functional
+            )
         if (written := Written.proved(nearly.form, cone, target, identity, self._unit)) is not None:
             return Decomposition.proved(written, functional)
         message = f"Nothing is proved: the squares miss by {nearly.residual:.1e} in a coefficient"

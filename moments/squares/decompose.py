@@ -19,6 +19,7 @@ import numpy as np
 from moments.algebra.rational import ONE, Number, RationalPolynomial
 from moments.model.problem import Problem
 from moments.presolve.basis_choice import BasisChoice, in_basis
+from moments.presolve.bounds import Box
 from moments.presolve.frame import Frame, normalised
 from moments.presolve.scaling import first_frame, frame_around, plain_frame
 from moments.proof.certificate import Proof
@@ -35,6 +36,7 @@ from moments.squares.decomposition import Decomposition, SosStatus
 from moments.squares.form import Form, read_form
 from moments.squares.functional import Functional
 from moments.squares.refutation import NegativeSearch, Separation, Witness, judged, separation
+from moments.squares.sets import rounded, unscaled_frame
 from moments.squares.terms import looks_rounded, size_at
 from moments.squares.written import Written
 from moments.support import deadline
@@ -74,21 +76,37 @@ def sos(
     Example:
         >>> moments.sos("2x^4 + 2x^3 y - x^2 y^2 + 5y^4").squares
     """
-    settings = Settings.checked(order, None, 1e-6, solver, solver_options, "auto", time_limit)
-    choice = BasisChoice.checked(basis)
+    settings = Settings.checked(order, None, 1e-6, solver, solver_options, "auto", time_limit, basis=basis)
     with deadline.within(time_limit):
         try:
-            return _Decision(read_form(polynomial, on, variables), settings, choice).run()
+            form = read_form(polynomial, on, variables)
+            found = _Decision(form, settings).run()
+            return (
+                _as_rounded(form, settings, found)
+                if form.problem.constants and not found.certified
+                else found
+            )
         except deadline.OutOfTimeError:
             return Decomposition(SosStatus.UNKNOWN, None, None, "The time limit was reached.")
 
 
 def exact_squares(problem: Problem, settings: Settings) -> list[tuple[Number, RationalPolynomial]] | None:
     """Pairs (w, q) with Σ w·q² equal to the objective, if a small relaxation gives them."""
-    if (written := _Decision(Form(problem), settings, BasisChoice.MONOMIAL).cheaply()) is None:
+    if (written := _Decision(Form(problem), settings).cheaply()) is None:
         return None
     images = written.formulation.frame.inverse_images
     return [(s.weight * written.unit, s.vector[0].substituted(images)) for s in written.weighted]
+
+
+def _as_rounded(form: Form, settings: Settings, found: Decomposition) -> Decomposition:
+    """With each irrational number to 50 digits, squares are found more easily, but prove nothing."""
+    if not (near := _Decision(replace(form, problem=rounded(form.problem)), settings).run()):
+        return found
+    message = (
+        "Nothing is proved: these are the squares of the polynomial with its irrational numbers rounded."
+    )
+    written = near._written and replace(near._written, certificate=None)
+    return Decomposition(SosStatus.UNKNOWN, Proof.NUMERICAL, None, message, _written=written)
 
 
 class _Trial:
@@ -132,14 +150,14 @@ class _Trial:
         if self.proved is None:
             near = [identity]
             if can_sharpen(program):
-                near.append(sharpened(program, identity, 0.0, 0 * identity.grams, self._choice.deadline))
+                near.append(sharpened(program, identity, 0.0, 0 * identity.grams))
             written = (Written.nearly(form, cone, self._target, found, self._unit) for found in near)
             self.nearly = min(written, key=lambda found: found.residual)
 
 
 class _Decision:
-    def __init__(self, form: Form, settings: Settings, basis: BasisChoice) -> None:
-        self._form, self._problem, self._settings, self._basis = form, form.problem, settings, basis
+    def __init__(self, form: Form, settings: Settings) -> None:
+        self._form, self._problem, self._settings, self._basis = form, form.problem, settings, settings.basis
         self._order, self._search = form.checked_order(settings.order), NegativeSearch(form, settings)
 
     def run(self) -> Decomposition:
@@ -166,9 +184,7 @@ class _Decision:
         return next((trial.proved for trial in self._trials() if trial.proved and trial.proved.exact), None)
 
     def _as_written(self) -> Written | None:
-        if self._problem.constrained:
-            return None
-        formulation = Formulation.textbook(plain_frame(self._problem))
+        formulation = Formulation.textbook(unscaled_frame(self._problem, Box.everything(self._problem.count)))
         if (squares := written_squares(formulation)) is None:
             return None
         ratio = formulation.ratio
@@ -180,7 +196,7 @@ class _Decision:
         form, order, choice = self._form, self._order, self._settings.solver
         if self._problem.constrained:
             for higher in range(order, order + 1 + _EXTRA_ORDERS * (self._settings.order is None)):
-                if higher == order or self._is_small(higher):
+                if (higher == order and not self._problem.constants) or self._is_small(higher):
                     yield _Trial(form, form.frame(self._basis, higher), higher, choice)
             return
         if self._basis_size(order) > _SPARSE_FIRST:
@@ -210,7 +226,11 @@ class _Decision:
     def _is_rounding(self, witness: Witness) -> bool:
         """Whether rounding the coefficients to floats can explain the negative value."""
         p, x = self._problem.objective, witness[0]
-        return looks_rounded([p]) and -p(x) <= 8 * Fraction(EPSILON) * size_at(p, x)
+        return (
+            looks_rounded([p])
+            and not self._problem.constants
+            and -p(x) <= 8 * Fraction(EPSILON) * size_at(p, x)
+        )
 
     def _with_denominator(self) -> tuple[Written, Any] | None:
         """A multiple of the form may still be a sum of squares, which shows that it is non-negative."""
@@ -232,17 +252,16 @@ class _Decision:
 
     def _negative(self, witness: Witness, nearly: Written | None) -> Decomposition:
         (x, claim), form = witness, self._form
-        value = form.scalar(RationalPolynomial.constant(self._problem.objective(x))).evalf(6)
+        value = form.scalar(RationalPolynomial.constant(self._problem.value(x) or 0)).evalf(6)
         subject = f"For y = {[x[y] for y in form.directions]}, yᵀMy" if form.directions else "The polynomial"
         message = f"{subject} is {value} at the witness, so it is no sum of squares."
-        if rounded := self._is_rounding(witness):
+        if is_rounding := self._is_rounding(witness):
             message += " That may be the rounding of its coefficients to floats: give them as fractions."
-        count = self._problem.count - len(form.directions)
-        point = Assignment(zip(self._problem.symbols[:count], x[:count], strict=True))
+        point = Assignment(zip(self._problem.user_symbols, self._problem.user_point(x), strict=True))
         found = Decomposition(
             SosStatus.NEGATIVE, Proof.VERIFIED, False, message, witness=point, certificate=claim
         )
-        return replace(found, _written=nearly) if rounded else found
+        return replace(found, _written=nearly) if is_rounding else found
 
     def _without_squares(
         self, refuted: Separation | None, multiple: tuple[Written, Any] | None, nearly: Written | None

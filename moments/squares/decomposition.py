@@ -10,9 +10,8 @@ from typing import Any
 import numpy as np
 import sympy
 
-from moments.proof.certificate import Proof
+from moments.proof.certificate import Proof, Statement
 from moments.solve.result import Assignment
-from moments.squares.claims import Claim
 from moments.squares.functional import Functional
 from moments.squares.written import Written
 from moments.support.arrays import Floats
@@ -42,7 +41,7 @@ class Decomposition(Result):
     message: str
     denominator: Any = sympy.S.One
     witness: Assignment | None = None
-    certificate: Claim | None = None
+    certificate: Statement | None = None
     _written: Written | None = field(default=None, repr=False)
     _functional: Functional | None = field(default=None, repr=False)
 

@@ -5,6 +5,7 @@ M is a sum of matrices qqᵀ exactly if yᵀMy is a sum of squares (qᵀy)², so
 
 from __future__ import annotations
 
+import functools
 import itertools
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
@@ -15,9 +16,10 @@ import sympy
 
 from moments.algebra.expression import shortened
 from moments.algebra.rational import RationalPolynomial
-from moments.algebra.symbolic import to_sympy
+from moments.algebra.symbolic import to_number, to_sympy
 from moments.model.problem import Problem
 from moments.model.reading import MatrixInequality, psd, read_problem
+from moments.model.unknowns import Unknown
 from moments.presolve.basis_choice import BasisChoice, in_basis
 from moments.presolve.bounds import feasible_box
 from moments.presolve.frame import Frame
@@ -32,28 +34,55 @@ _SYMMETRY_TOLERANCE = 1e-12  # between mirrored entries, relative to their coeff
 
 
 def read_form(value: Any, on: Any, variables: Any) -> Form:
+    on = () if on is None else on
     if (rows := matrix_rows(value)) is None:
         form = Form(read_problem(value, on, variables))
-        if form.problem.ratios:
-            raise InputError("sos needs a polynomial, and this has a denominator: multiply through by it")
-    else:
-        # As 1×1 constraints, the entries are read with the set and are not rescaled.
-        problem = read_problem(
-            0, [[psd([[e]]) for row in rows for e in row], () if on is None else on], variables
+    else:  # as 1×1 constraints, the entries are read with the set and are not rescaled
+        form = _of_matrix(
+            read_problem(0, [[psd([[e]]) for row in rows for e in row], on], variables), len(rows)
         )
-        side, entries = len(rows), [matrix[0][0] for matrix in problem.matrices]
-        y, parts = range(problem.count, problem.count + side), []
-        for i, j in itertools.product(range(side), repeat=2):
-            check_mirrored(entries[i * side + j], entries[j * side + i], i, j)
-            parts.append(entries[i * side + j] * RationalPolynomial({tuple(sorted((y[i], y[j]))): 1}))
-        names, objective = problem.names + direction_names(side, problem.names), RationalPolynomial.sum(parts)
-        form = Form(
-            replace(problem, names=names, objective=objective, matrices=problem.matrices[side**2 :]), tuple(y)
+    problem = form.problem
+    own = {u.columns[0] for u in problem.unknowns or () if u.kind == "real"} | {
+        *problem.constants,
+        *form.directions,
+    }
+    if problem.ratios:
+        raise InputError("sos needs a polynomial, and this has a denominator: multiply through by it")
+    if problem.unknowns is not None and (hidden := set(problem.objective.variables) - own):
+        raise InputError(
+            f"sos needs a polynomial in real variables, and this has {problem.names[min(hidden)]}"
         )
-    if on is None or (isinstance(on, list | tuple) and not on):
-        # A symbol's sign has no bearing on an identity between polynomials.
-        return replace(form, problem=replace(form.problem, inequalities=(), integers=frozenset()))
-    return form
+    if isinstance(on, list | tuple) and not on:  # a symbol's sign has no bearing on an identity
+        problem = replace(
+            problem,
+            inequalities=tuple(
+                g for g in problem.inequalities if set(g.variables) <= problem.constants.keys()
+            ),
+            equalities=tuple(h for h in problem.equalities if set(h.variables) <= problem.constants.keys()),
+            definitions=tuple(d for d in problem.definitions if d.variable in problem.constants),
+            integers=frozenset(),
+            excluded=(),
+        )
+    return replace(form, problem=problem)
+
+
+def _of_matrix(problem: Problem, side: int) -> Form:
+    """The problem's first matrices are the entries."""
+    if any(len(matrix) > 1 for matrix in problem.matrices[: side**2]):
+        raise InputError("sos needs a real matrix: for A + iB, give [[A, -B], [B, A]]")
+    entries, y, parts = [m[0][0] for m in problem.matrices], range(problem.count, problem.count + side), []
+    for i, j in itertools.product(range(side), repeat=2):
+        check_mirrored(entries[i * side + j], entries[j * side + i], i, j)
+        parts.append(entries[i * side + j] * RationalPolynomial({tuple(sorted((y[i], y[j]))): 1}))
+    reals = tuple(Unknown(name, "real", (column,)) for column, name in enumerate(problem.names))
+    posed = replace(
+        problem,
+        names=problem.names + direction_names(side, problem.names),
+        objective=RationalPolynomial.sum(parts),
+        matrices=problem.matrices[side**2 :],
+        unknowns=reals if problem.unknowns is None else problem.unknowns,
+    )
+    return Form(posed, tuple(y))
 
 
 def matrix_rows(value: Any) -> tuple[tuple[Any, ...], ...] | None:
@@ -110,8 +139,9 @@ class Form:
         """Bounded variables are mapped to [−1, 1]. None is eliminated, so the identity shows every multiplier."""
         box, indices = feasible_box(self.problem), range(self.problem.count)
         fitted = first_frame(unscaled_frame(self.problem, box))
-        shift = tuple(fitted.shift[i] if box.bounded(i) else 0 for i in indices)
-        scale = tuple(fitted.scale[i] if box.bounded(i) else 1 for i in indices)
+        exact = {d.variable for d in self.problem.definitions if d.variable in self.problem.constants}
+        shift = tuple(fitted.shift[i] if box.bounded(i) and i not in exact else 0 for i in indices)
+        scale = tuple(fitted.scale[i] if box.bounded(i) and i not in exact else 1 for i in indices)
         return in_basis(replace(fitted, shift=shift, scale=scale), basis, order, self.directions)
 
     def cone(
@@ -122,7 +152,18 @@ class Form:
         return Cone.of(template(frame, working), order + bool(places), correlative, term_steps, places)
 
     def scalar(self, polynomial: RationalPolynomial, exact: bool = True) -> Any:
-        return (to_sympy if exact else in_floats)(polynomial, self.problem.symbols)
+        return (to_sympy if exact else in_floats)(polynomial, self._symbols)
+
+    @functools.cached_property
+    def _symbols(self) -> list[Any]:
+        """An irrational number shows as its root, or else as its digits."""
+        symbols, constants = list(self.problem.symbols), self.problem.constants
+        for index, value in constants.items():
+            symbols[index] = to_number(value).evalf(50)
+        for d in self.problem.definitions:
+            if d.variable in constants and d.kind == "root":
+                symbols[d.variable] = sympy.root(to_sympy(d.arguments[0], symbols), d.power)
+        return symbols
 
     def linear(self, polynomial: RationalPolynomial, exact: bool = True) -> Any:
         """In SymPy: the polynomial q, or the column q of qᵀy."""

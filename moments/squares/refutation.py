@@ -16,20 +16,23 @@ from moments.algebra import monomials as mono
 from moments.algebra.rational import RationalPolynomial, Term, exactly
 from moments.model.problem import Problem
 from moments.presolve.scaling import first_frame, plain_frame
+from moments.primal import multistart
+from moments.primal.incumbent import Incumbent
+from moments.primal.local_problem import LocalProblem
+from moments.proof.certificate import Statement
 from moments.proof.curve import Curve
-from moments.solve.climb import Climb
-from moments.solve.search import Search
+from moments.solve.driver import solve
 from moments.solve.settings import Settings
-from moments.solve.standing import Posed
-from moments.squares.claims import Claim, negative_at, separated_by
+from moments.squares.claims import negative_at, separated_by
 from moments.squares.form import Form
 from moments.squares.functional import Functional
+from moments.support import deadline
 from moments.support.arrays import Floats
 
 _STARTS = ((6, 1.5), (3, 30.0))  # (starts, radius)
 
-Witness = tuple[list[float], Claim]
-Separation = tuple[Functional, Claim]
+Witness = tuple[list[float], Statement]
+Separation = tuple[Functional, Statement]
 
 
 class NegativeSearch:
@@ -43,21 +46,24 @@ class NegativeSearch:
 
     def locally(self) -> Witness | None:
         frame = first_frame(plain_frame(self._searched))
-        search = Search(frame, self._settings.tolerance, self._settings.solver.deadline)
-        plain = np.random.default_rng(0).integers(-2, 3, (search.affordable(20), frame.count))
+        local, incumbent = LocalProblem(frame), Incumbent(self._settings.tolerance)
+        plain = np.random.default_rng(0).integers(-2, 3, (multistart.affordable(local, 20), frame.count))
         guesses = [np.zeros(self._problem.count), *(frame.to_user(u.astype(float)) for u in plain)]
         found = negative_point(self._problem, guesses)
         for starts, radius in _STARTS:
             if found is None:
-                search.explore(starts, radius)
-                found = negative_point(self._problem, [*(p.x for p in search.points), *search.runaways])
-        settled = (point.x for point in search.points if point.settled)
+                incumbent = multistart.explore(local, incumbent, starts, radius)
+                found = negative_point(self._problem, [*(p.x for p in incumbent.points), *incumbent.runaways])
+        settled = (point.x for point in incumbent.points if point.settled)
         self.nearest_minimizers = sorted(settled, key=lambda x: float(np.abs(x).max(initial=0.0)))
         return found
 
     def globally(self, order: int) -> Witness | None:
         highest = max(order, *((p.degree + 1) // 2 for p in self._searched.polynomials))
-        solution = Climb(Posed(self._searched), replace(self._settings, order=None, max_order=highest)).run()
+        solution = solve(
+            replace(self._searched, unknowns=None),
+            Settings(max_order=highest, solver=self._settings.solver, branch=False),
+        )
         candidates: list[Floats] = list(solution.points)
         if isinstance(curve := solution.certificate, Curve):
             at = [
@@ -71,9 +77,9 @@ class NegativeSearch:
 def negative_point(problem: Problem, candidates: Iterable[Floats]) -> Witness | None:
     """The first feasible candidate at which the objective is negative, with as few digits as will do."""
     for x in candidates:
-        if np.isfinite(x).all() and problem.objective(x.tolist()) < 0:
+        if np.isfinite(x).all() and (problem.value(x.tolist()) or 0) < 0 and not deadline.expired():
             for short in _shortened(x):
-                if problem.objective(short) < 0 and (claim := negative_at(problem, short)) is not None:
+                if (claim := negative_at(problem, short)) is not None:
                     return short, claim
     return None
 

@@ -15,13 +15,14 @@ import sympy
 from moments.algebra import monomials as mono
 from moments.algebra.rational import Number, RationalPolynomial, Term, exactly
 from moments.algebra.symbolic import to_number
+from moments.proof.certificate import Statement
 from moments.proof.check import folded
 from moments.proof.rationalise import MAX_EXACT_BLOCK, corrected
 from moments.proof.sharpen import can_sharpen, sharpened
 from moments.proof.squares import Blocks, WeightedSquare, as_blocks
 from moments.relaxation.formulation import Formulation
 from moments.relaxation.program import Identity, Program
-from moments.squares.claims import Claim, sum_of_squares
+from moments.squares.claims import sum_of_squares
 from moments.squares.cone import Cone
 from moments.squares.form import Form
 from moments.support.arrays import EPSILON, Floats
@@ -40,7 +41,7 @@ class Written:
     formulation: Formulation
     identity: Blocks
     unit: Number
-    certificate: Claim | None
+    certificate: Statement | None
     residual: float = 0.0  # of the squares as they are shown, in the user's units
 
     @classmethod

@@ -25,6 +25,8 @@ _FREE_RADIUS = Fraction(1, 2**20)  # of the other variables, as a part of that
 def lies_on_a_continuum(problem: Problem, point: Floats, scales: Floats) -> bool:
     """True only with a proof. It needs independent gradients, and inequalities that hold strictly."""
     equations = [h for h in problem.equalities if h]
+    if problem.integers or problem.constants:
+        return False
     if len(equations) >= problem.count or any(len(matrix) > LARGEST_MATRIX for matrix in problem.matrices):
         return False
     units = map(power_of_two, scales.tolist())
@@ -36,6 +38,7 @@ def lies_on_a_continuum(problem: Problem, point: Floats, scales: Floats) -> bool
     combined, pivots = _combined(local, problem.count)
     minors = (minor for matrix in problem.matrices for minor in minor_sums(matrix))
     positive = [g.substituted(images) for g in (*problem.inequalities, *minors) if g]
+    positive += [p.substituted(images) ** 2 for p in problem.excluded]
     for radius in _RADII if len(combined) == len(equations) else ():
         radii = [radius * (1 if index in pivots else _FREE_RADIUS) for index in range(problem.count)]
         leaders = [

@@ -5,13 +5,14 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from fractions import Fraction
 
 import numpy as np
 
 from moments.algebra.rational import RationalPolynomial, determinant
 from moments.model.problem import Problem
+from moments.presolve.bounds import feasible_box
 from moments.presolve.elimination import AGREEMENT
 from moments.proof.certificate import MALFORMED, Proof
 from moments.squares.terms import looks_rounded, size_at
@@ -25,6 +26,7 @@ from moments.systems.roots import RealSolutions
 
 MAX_COMPLEX_SOLUTIONS = 300
 _SURPLUS_ERROR = Fraction(1, 10**11)  # of its terms, in a rounded equation that was left out
+_MOST_VALUES = 50  # of an integer, for which an equation lists them
 LARGEST_MATRIX = 6  # whose principal minors are expanded
 
 
@@ -95,9 +97,15 @@ def _counted(problem: Problem, equations: tuple[int, ...], effort: Effort) -> Ro
         for point in points
     ]
     for g in (*problem.inequalities, *(minor for matrix in problem.matrices for minor in minor_sums(matrix))):
-        rounding = looks_rounded([g, *problem.equalities])
+        rounding = (
+            looks_rounded([g, *problem.equalities]) and not set(g.variables) <= problem.constants.keys()
+        )
         slacks = (AGREEMENT * size_at(g, point) * rounding for point in points)
         kept = [ok and value >= -slack for ok, value, slack in zip(kept, real.values(g), slacks, strict=True)]
+    for p in problem.excluded:
+        kept = [ok and value != 0 for ok, value in zip(kept, real.values(p), strict=True)]
+    for i, k in itertools.product(problem.integers, range(len(points))):
+        kept[k] = kept[k] and _is_whole(real, i, k, points[k][i])
     try:
         table = np.array(
             sorted(tuple(map(float, point)) for point in itertools.compress(points, kept)), float
@@ -109,6 +117,26 @@ def _counted(problem: Problem, equations: tuple[int, ...], effort: Effort) -> Ro
     return RootCount(
         len(eliminant) - 1, len(real), shaped, tuple(quotient.form), eliminant, equations, problem
     )
+
+
+def _is_whole(real: RealSolutions, variable: int, solution: int, value: Fraction) -> bool:
+    """Values have 20 digits, so the nearest whole number of a larger one takes several steps to find."""
+    nearest = 0
+    while abs(value) > Fraction(3, 4):
+        nearest += round(value)
+        value = real.values(RationalPolynomial.variable(variable) - nearest)[solution]
+    return value == 0
+
+
+def with_integer_values(problem: Problem) -> Problem:
+    """With an equation that lists the values of each integer that has few."""
+    box, x = feasible_box(problem), RationalPolynomial.variable
+    few = [
+        i for i in sorted(problem.integers) if box.bounded(i) and box.upper[i] - box.lower[i] < _MOST_VALUES
+    ]
+    values = (range(math.ceil(box.lower[i]), math.floor(box.upper[i]) + 1) for i in few)
+    lists = (RationalPolynomial.product(x(i) - k for k in own) for i, own in zip(few, values, strict=True))
+    return replace(problem, equalities=(*problem.equalities, *lists))
 
 
 def _are_independent(problem: Problem, equations: tuple[int, ...]) -> bool:

@@ -9,11 +9,11 @@ from __future__ import annotations
 
 import heapq
 import math
-import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 from moments.algebra.rational import RationalPolynomial, Term
+from moments.support import deadline
 
 Whole = dict[int, int]  # monomial -> coefficient
 
@@ -30,11 +30,10 @@ class Effort:
     """A budget in products of small integers, so that what is given up does not depend on the machine."""
 
     left: float
-    deadline: float = math.inf
 
     def spend(self, products: int, bits: int) -> None:
         self.left -= products * (1 + (bits / _BITS_OF_A_CHEAP_PRODUCT) ** 1.6)
-        if self.left < 0 or time.monotonic() > self.deadline:
+        if self.left < 0 or deadline.expired():
             raise OutOfEffortError
 
 

@@ -14,17 +14,20 @@ import numpy as np
 from moments.algebra.rational import RationalPolynomial, exactly
 from moments.model.problem import Problem
 from moments.presolve.scaling import first_frame, frame_around, plain_frame
+from moments.primal import multistart
 from moments.primal.extraction import extract
 from moments.primal.feasibility import Point
+from moments.primal.incumbent import Incumbent
 from moments.primal.local_problem import LocalProblem
-from moments.primal.polish import polish
 from moments.relaxation.cliques import Cliques
 from moments.relaxation.formulation import Formulation
 from moments.relaxation.plan import Plan, basis_size, build_structure
 from moments.relaxation.relaxed import Relaxed
 from moments.relaxation.system import System
 from moments.sdp.conic import ConicForm, clarabel_seconds
+from moments.solve.orders import orders
 from moments.solve.settings import Settings
+from moments.support import deadline
 from moments.support.arrays import Floats
 
 _SAME_DIGITS = 1e-11  # of each coordinate in the user's units: about a tangency the frame can be that small
@@ -35,7 +38,6 @@ _SAME_SINGULAR_POINT = (
 )
 _ATOM_DRIFT = 0.05  # an atom that polishing moves further than this was no solution
 _WALK = (1e-2, 2e-2, 3e-2, 4e-2)  # steps along a suspected continuum
-_EXTRA_ORDERS = 4
 _EFFORT = 4.0  # predicted seconds of one solve, when the user set no limit
 _LARGEST_BASIS = 130
 
@@ -55,25 +57,26 @@ class Finder:
         return np.array([float(scale) for scale in self.frame.scale])
 
     def explore(self, starts: int, radius: float) -> None:
-        for start in radius * self._generator.uniform(-1, 1, (starts, self.frame.count)):
-            if self._settings.solver.remaining > 0:
-                self._add(self._solution_near(start))
+        found = multistart.explore(self._checker, Incumbent(0.0), starts, radius)
+        self.adopt([point.x for point in found.points])
 
     def adopt(self, points: list[Floats]) -> None:
         """Solutions that were checked elsewhere."""
         for x in points:
-            self._add(Point(x, 0.0, True, False, 0.0))
+            if not any(self._same(x, known) for known in self.points):
+                self.points.append(x)
 
     def reframe(self) -> None:
-        if self.points and self.frame.count and self._settings.solver.remaining > 0:
+        if self.points and self.frame.count and not deadline.expired():
             self.frame = frame_around(self.frame, self.points)
             self._checker = LocalProblem(self.frame)
 
     def walks_from(self, x: Floats) -> bool:
         """Whether there is a solution on each of several close parallel planes next to this one."""
-        if self.frame.count + len(self.frame.pivots) < self._problem.count:
+        occurs = {*self.frame.free, *(pivot for _, pivot in self.frame.pivots)}
+        if any(column not in occurs for column in range(len(self._problem.user_symbols))):
             return True  # a variable occurs nowhere
-        if self._settings.solver.remaining <= 0:
+        if deadline.expired():
             return False
         u = self.frame.to_working(x)
         trials = (self._solution_near(u + 0.05 * self._generator.standard_normal(len(u))) for _ in range(4))
@@ -89,17 +92,16 @@ class Finder:
         settings, formulation = self._settings, Formulation.textbook(self.frame)
         if self.frame.count == 0:
             return 1
-        if settings.solver.remaining <= 0:
+        if deadline.expired():
             return None
         formulation = formulation.with_box(self.frame.free)
         system, cliques = System.of(formulation), Cliques.single(self.frame.count)
-        last = settings.max_order or system.lowest_order + _EXTRA_ORDERS
-        for order in range(system.lowest_order, last + 1):
+        for order in orders(system.lowest_order, settings):
             if basis_size(system.count, order, len(self.frame.signs)) > _LARGEST_BASIS:
                 return None
             plan = Plan(order, cliques, reduce=False)
             relaxed = Relaxed(formulation, system, build_structure(system, plan))
-            remaining = settings.solver.remaining
+            remaining = deadline.remaining()
             if clarabel_seconds(relaxed.structure.layout) > (remaining if remaining < np.inf else _EFFORT):
                 return None
             # SCS does not return moments of the greatest rank.
@@ -114,13 +116,13 @@ class Finder:
         return None
 
     def _drift(self, atom: Floats) -> float:
-        self._add(point := self._solution_near(atom))
-        return np.inf if point is None else _distance(self.frame.to_working(point.x), atom)
+        if (point := self._solution_near(atom)) is None:
+            return np.inf
+        self.adopt([point.x])
+        return _distance(self.frame.to_working(point.x), atom)
 
     def _solution_near(self, start: Floats, local: LocalProblem | None = None) -> Point | None:
-        local = local or self._checker
-        found = polish(local.functions, local.extended(start), self._settings.solver.deadline, near=True)
-        return local.checked(found.x[: len(start)], found.settled)
+        return multistart.descend(local or self._checker, Incumbent(0.0), [start], near=True).best
 
     def _meets_plane(self, through: Floats, normal: Floats) -> bool:
         images = self.frame.inverse_images
@@ -131,10 +133,6 @@ class Finder:
         sliced = replace(self._problem, equalities=(*self._problem.equalities, RationalPolynomial.sum(parts)))
         point = self._solution_near(through, LocalProblem(replace(self.frame, problem=sliced)))
         return point is not None and np.abs(self.frame.to_working(point.x) - through).max() <= _WALK[-1]
-
-    def _add(self, point: Point | None) -> None:
-        if point is not None and not any(self._same(point.x, known) for known in self.points):
-            self.points.append(point.x)
 
     def _same(self, first: Floats, second: Floats) -> bool:
         if np.allclose(first, second, rtol=_SAME_DIGITS, atol=0.0):

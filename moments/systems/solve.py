@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
 import math
-import time
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from enum import StrEnum
@@ -12,21 +12,25 @@ from typing import Any
 import numpy as np
 import sympy
 
+from moments.algebra.rational import ZERO, RationalPolynomial
 from moments.model.problem import Problem
 from moments.model.reading import read_problem
+from moments.model.unknowns import Unknown
 from moments.proof.certificate import Certificate, Proof
 from moments.relaxation.plan import TooLargeError, basis_size
-from moments.solve.climb import Climb
+from moments.solve.driver import solve
+from moments.solve.orders import OUT_OF_TIME
 from moments.solve.result import Assignment, Status
 from moments.solve.settings import Settings
-from moments.solve.standing import Posed
+from moments.squares.sets import rounded
 from moments.squares.terms import looks_rounded
+from moments.support import deadline
 from moments.support.arrays import Floats
 from moments.support.errors import InputError
 from moments.support.results import Result
 from moments.support.threads import one_blas_thread
 from moments.systems.continuum import lies_on_a_continuum
-from moments.systems.exact import RootCount, count_roots
+from moments.systems.exact import RootCount, count_roots, with_integer_values
 from moments.systems.groebner import Effort, OutOfEffortError
 from moments.systems.numerical import Finder
 from moments.systems.radical import find_splits, split
@@ -36,6 +40,7 @@ _EXACT_EFFORT = 1e8  # at most some tens of seconds, when the user set no limit
 _EXACT_SHARE = 0.6  # of a time limit
 _FIRST_STARTS, _LATER_STARTS = (8, 1.5), ((60, 1.5), (20, 10.0), (6, 1e3))  # (starts, radius)
 _CHEAP_BASIS = 36
+_MOST_TURNS = 100  # of an arc on which every solution is listed
 _POINTS_TESTED = 8  # for lying on a continuum
 
 
@@ -48,7 +53,7 @@ class SystemStatus(StrEnum):
 
 @dataclass(frozen=True, repr=False, eq=False)
 class SystemSolution(Result):
-    """Checked real solutions. `status` says whether they are all, and `proof` what that rests on."""
+    """Checked solutions. They are proved to be all only if `status` is "complete"."""
 
     status: SystemStatus
     proof: Proof | None
@@ -82,25 +87,55 @@ def solve_system(
         time_limit: Seconds after which the solutions found so far are returned.
     """
     settings = Settings.checked(None, max_order, 1e-6, None, None, "auto", time_limit)
-    problem = read_problem(
-        0, [_as_relations(equations), () if constraints is None else constraints], variables
-    )
-    if not problem.count:
-        raise InputError("the system has no variable: give equations in SymPy symbols, or as strings")
-    effort = Effort(_EXACT_EFFORT)
-    if time_limit is not None:
-        effort = Effort(math.inf, time.monotonic() + _EXACT_SHARE * time_limit)
-    reduced, reason = problem, "The equations have infinitely many complex solutions."
+    with deadline.within(settings.time_limit):
+        problem = Problem((), ZERO)
+        try:
+            relations = [_as_relations(equations), () if constraints is None else constraints]
+            problem = read_problem(0, relations, variables)
+            if not problem.user_symbols:
+                raise InputError("the system has no variable: give equations in SymPy symbols, or as strings")
+            if problem.constants.keys() <= {definition.variable for definition in problem.definitions}:
+                return _solved(problem, settings)
+            return _unproved(_solved(_with_digits(problem), settings))
+        except deadline.OutOfTimeError:
+            return _result(problem, SystemStatus.UNKNOWN, None, [], OUT_OF_TIME)
+
+
+def _solved(problem: Problem, settings: Settings) -> SystemSolution:
+    effort = Effort(_EXACT_EFFORT if settings.time_limit is None else math.inf)
+    reduced, count, reason = problem, None, "The equations have infinitely many complex solutions."
     try:
-        if (count := count_roots(problem, effort)) is not None:
-            return _from_count(problem, count, settings)
-        if splits := find_splits(problem, settings):
-            reduced = split(problem, splits)
-            if (count := count_roots(reduced, effort)) is not None:
-                return _from_count(problem, replace(count, problem=problem, splits=splits), settings)
-    except OutOfEffortError:
+        with deadline.within(settings.time_limit and _EXACT_SHARE * deadline.remaining()):
+            count = count_roots(problem, effort)
+            if count is None and problem.integers:
+                count = count_roots(with_integer_values(problem), effort)
+            if count is None and (splits := find_splits(problem, settings)):
+                count = count_roots(reduced := split(problem, splits), effort)
+                count = count and replace(count, problem=problem, splits=splits)
+    except (OutOfEffortError, deadline.OutOfTimeError):
         reason = "Exact elimination was given up: a longer time_limit may allow it."
-    return _numerically(problem, reduced, settings, reason)
+    return (
+        _numerically(problem, reduced, settings, reason)
+        if count is None
+        else _from_count(problem, count, settings)
+    )
+
+
+def _with_digits(problem: Problem) -> Problem:
+    """For a number such as π, which no equation defines."""
+    pins = (RationalPolynomial.variable(i) - value for i, value in problem.constants.items())
+    digits = rounded(problem)
+    return replace(digits, equalities=(*digits.equalities, *pins))
+
+
+def _unproved(found: SystemSolution) -> SystemSolution:
+    message = (
+        f"Nothing is proved, since irrational numbers were rounded to 50 digits. For those: {found.message}"
+    )
+    status = found.status if found.status is SystemStatus.INFINITE else SystemStatus.UNKNOWN
+    return replace(
+        found, status=status, proof=found.proof and Proof.NUMERICAL, certificate=None, message=message
+    )
 
 
 def _as_relations(value: Any) -> Any:
@@ -136,7 +171,7 @@ def _from_count(problem: Problem, count: RootCount, settings: Settings) -> Syste
                 f"Exact elimination finds {len(count.points)} real solutions. Those that differ only by "
                 "the rounding of the coefficients were merged, as one multiple root."
             )
-            return _result(problem, SystemStatus.COMPLETE, Proof.NUMERICAL, points, message, count)
+            return _result(problem, SystemStatus.UNKNOWN, Proof.NUMERICAL, points, message, count)
     return _as_counted(problem, count, settings)
 
 
@@ -156,10 +191,8 @@ def _as_counted(problem: Problem, count: RootCount, settings: Settings) -> Syste
         message += (
             f" That counts {len(count.equations)} of the equations; the others hold to within rounding."
         )
-    if looks_rounded(problem.polynomials):
-        message += (
-            " Floats and rounded irrationals were taken as exact, so a multiple root may have vanished."
-        )
+    if looks_rounded(p for p in problem.polynomials if set(p.variables) - problem.constants.keys()):
+        message += " Floats were taken as exact, so a multiple root may have vanished."
     if len(count.points):
         return _result(problem, SystemStatus.COMPLETE, Proof.VERIFIED, list(count.points), message, count)
     # An identity is the better certificate, since checking it does not repeat the derivation.
@@ -192,20 +225,20 @@ def _numerically(
     if (order := finder.rank_test()) is not None and finder.points:
         message = (
             f"{reason} The moment matrix of order {order} is flat, with one atom for each solution. "
-            "That is a numerical test, which can miss a solution that is very far or very near another."
+            "That suggests that they are all, but it can miss a solution that is very far or very near another."
         )
-        return _result(problem, SystemStatus.COMPLETE, Proof.NUMERICAL, finder.points, message)
-    cause = "No rank test passed" if settings.solver.remaining > 0 else "The time limit was reached"
+        return _result(problem, SystemStatus.UNKNOWN, Proof.NUMERICAL, finder.points, message)
+    cause = "No rank test passed" if not deadline.expired() else "The time limit was reached"
     message = f"{reason} {cause}, so there may be other solutions than those listed."
     return _result(problem, SystemStatus.UNKNOWN, None, finder.points, message)
 
 
 def _minimised(problem: Problem, settings: Settings) -> tuple[Certificate | None, list[Floats]]:
     """`minimize` may prove that there is no point, or find some."""
-    if settings.solver.remaining <= 0:
+    if deadline.expired():
         return None, []
     try:
-        solution = Climb(Posed(problem), settings).run()
+        solution = solve(replace(problem, unknowns=None), replace(settings, branch=False))
     except TooLargeError:
         return None, []
     certificate = solution.certificate
@@ -219,7 +252,7 @@ def _infinite(problem: Problem, finder: Finder, points: list[Floats]) -> SystemS
     if any(lies_on_a_continuum(problem, x, finder.scales) for x in points[:_POINTS_TESTED]):
         message += "near one of them, a solution is proved to exist for every value of a free variable."
         return _result(problem, SystemStatus.INFINITE, Proof.VERIFIED, finder.points, message)
-    if any(map(finder.walks_from, points[:_POINTS_TESTED])):
+    if not problem.integers and any(map(finder.walks_from, points[:_POINTS_TESTED])):
         message += "so it seems, since from one of them a path of solutions could be followed."
         return _result(problem, SystemStatus.INFINITE, Proof.NUMERICAL, finder.points, message)
     return None
@@ -233,7 +266,28 @@ def _result(
     message: str,
     certificate: RootCount | Certificate | None = None,
 ) -> SystemSolution:
-    rows = sorted(point.tolist() for point in points)
-    solutions = [Assignment(zip(problem.symbols, row, strict=True)) for row in rows]
-    table = np.array(rows, float).reshape(len(rows), problem.count)
-    return SystemSolution(status, proof, table, problem.symbols, solutions, certificate, message)
+    rows = [turned for point in points for turned in _with_turns(problem, problem.user_point(point.tolist()))]
+    rows.sort(key=lambda row: [(value.real, value.imag) for value in row])
+    if any(u.kind == "angle" and not _turns(u) <= _MOST_TURNS for u in problem.unknowns or ()):
+        message += " Each angle is listed for one turn only."
+    symbols = problem.user_symbols
+    solutions = [Assignment(zip(symbols, row, strict=True)) for row in rows]
+    table = np.array(rows).reshape(len(rows), len(symbols))
+    return SystemSolution(status, proof, table, symbols, solutions, certificate, message)
+
+
+def _turns(angle: Unknown) -> float:
+    return (angle.arc[1] - angle.arc[0]) * angle.rate / math.tau
+
+
+def _with_turns(problem: Problem, row: list[Any]) -> list[list[Any]]:
+    """With each angle at every place on its arc that has the same sine and cosine."""
+    choices = [[value] for value in row]
+    for values, unknown in zip(choices, problem.unknowns or (), strict=False):
+        if unknown.kind == "angle" and (turns := _turns(unknown)) <= _MOST_TURNS:
+            (low, high), reach = unknown.arc, math.ceil(turns) + 1
+            others = [values[0] + k * math.tau / unknown.rate for k in range(-reach, reach + 1) if k]
+            values += [
+                t for t in others if math.isclose(t, min(max(t, low), high), rel_tol=1e-14, abs_tol=1e-14)
+            ]
+    return list(map(list, itertools.product(*choices)))
