@@ -1,3 +1,5 @@
+import itertools
+import json
 import math
 
 import numpy as np
@@ -7,13 +9,17 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import linprog
 
-from moments import InputError, Measure, maximize_integral, minimize_integral, psd
+from moments import InputError, Measure, checker, load_certificate, maximize_integral, minimize_integral, psd
 from moments.measures.dual import Dual, templates
 from moments.measures.linear import LinearProblem
+from moments.measures.measure import MeasureProblem
+from moments.measures.rays import exact_value
 from moments.measures.scaling import measure_frame
+from moments.presolve.basis_choice import BasisChoice
 from moments.relaxation.program import Identity
 from moments.sdp.conic import SolverChoice
 from moments.squares.cone import Cone, proposals
+from moments.support import deadline
 
 t, x, y, u = sympy.symbols("t x y u")
 
@@ -28,6 +34,13 @@ def assert_optimal(result, optimum, sense=1):
     assert (result.status, result.proof, result.certified) == ("optimal", "verified", True)
     assert result.value == pytest.approx(optimum, rel=1e-6, abs=1e-6)
     assert sense * result.bound <= sense * optimum + 1e-14 * abs(optimum)
+    assert result.certificate.bound == result.bound
+    assert result.certificate.judged()[1] is None
+
+
+def reduced(objective, conditions):
+    frames = {mu: measure_frame(mu, p, {}, BasisChoice.MONOMIAL, 1) for mu, p in objective.integrands.items()}
+    return LinearProblem(objective, conditions, frames)
 
 
 @pytest.mark.parametrize(("mean", "deviation"), [(0, 1), (10**6, sympy.Rational(1, 100)), (-3, 10**5)])
@@ -82,6 +95,7 @@ def test_agrees_with_a_linear_program_on_a_grid(seed, shift, mass):
         assert result.proof == "verified"
         assert best.fun - 1e-4 <= result.bound / mass <= best.fun + 1e-7
         assert result.status == "optimal"
+        assert result.certificate.verify()
 
 
 @pytest.mark.parametrize(
@@ -108,6 +122,7 @@ def test_occupation_measures_bound_a_control_problem():
     ]
     result = minimize_integral(path.integral(x**2 + u**2), dynamics, order=3)
     assert result.proof == "verified"
+    assert result.certificate.verify()
     assert math.tanh(1) - 1e-6 < result.bound <= math.tanh(1)
     assert result[end].integral(x, relaxed=True) == pytest.approx(1 / math.cosh(1), abs=1e-3)
 
@@ -125,6 +140,7 @@ def test_impossible_moments_are_infeasible(support, known):
         math.inf,
         None,
     )
+    assert result.certificate.verify()
 
 
 def test_constraints_that_agree_to_rounding_are_feasible():
@@ -133,11 +149,23 @@ def test_constraints_that_agree_to_rounding_are_feasible():
     assert_optimal(maximize_integral(mu.integral(x**2), constraints), 0.1, -1)
 
 
-def test_an_unbounded_mass_gives_no_bound():
+def test_a_mass_that_may_grow_at_a_gain_is_unbounded():
+    mu = Measure(x, "-1 <= x <= 1")
+    for result in (
+        minimize_integral(mu.integral("x^2 - 1e-9"), mu.mass >= 1),
+        minimize_integral(mu.integral(x)),
+        minimize_integral(-mu.mass, mu.integral(x) == sympy.Rational(1, 3)),
+    ):
+        assert (result.status, result.bound, result.certified) == ("unbounded", -math.inf, False)
+    assert_optimal(minimize_integral(mu.integral("x^2 + 1e-3"), mu.mass >= 1), 1e-3)
+
+
+def test_a_ray_must_be_exactly_feasible():
     mu = Measure(x, "0 <= x <= 1")
-    result = maximize_integral(mu.integral(x))
-    assert (result.bound, result.proof, result.certified) == (math.inf, None, False)
-    assert "mass" in result.message
+    problem = MeasureProblem(-mu.mass, [mu.mass == 1, mu.integral(x) == sympy.Rational(1, 3)])
+    assert exact_value(problem, [(np.array([[0.0], [1.0]]), np.array([2 / 3, 1 / 3]))]) == -1
+    assert exact_value(problem, [(np.array([[1 / 3]]), np.ones(1))]) is None
+    assert exact_value(problem, [(np.array([[-1e-300], [1.0]]), np.array([2 / 3, 1 / 3]))]) is None
 
 
 def test_an_infimum_that_is_not_attained_is_not_overstated():
@@ -147,29 +175,28 @@ def test_an_infimum_that_is_not_attained_is_not_overstated():
     assert result.bound <= 0 < result.value
 
 
-def test_a_bound_with_no_margin_on_an_unbounded_support_is_numerical():
+def test_a_bound_with_no_margin_on_an_unbounded_support_is_found_in_rationals():
     mu = Measure([x, y])
-    result = minimize_integral(mu.integral((y - x**2) ** 2 + (1 - x) ** 2), mu.mass == 1)
-    assert (result.status, result.proof) == ("optimal", "numerical")
+    assert_optimal(minimize_integral(mu.integral((y - x**2) ** 2 + (1 - x) ** 2), mu.mass == 1), 0)
 
 
 @pytest.mark.parametrize("support", [(), "-2 <= x <= 2"])
 def test_the_check_does_not_believe_a_raised_multiplier(support):
     mu = Measure(x, support)
     objective = mu.integral(x**4 - 2 * x**2)
-    linear = LinearProblem(objective, [mu.mass == 1], {mu: measure_frame(mu, objective.integrands[mu], {})})
-    dual = Dual(linear, [Cone.of(posed, 2) for posed in templates(linear)], linear.objective)
+    linear = reduced(objective, [mu.mass == 1])
+    dual = Dual(linear, [Cone.of(posed, 2) for posed in templates(linear)])
     honest = next(proposals(dual.program, SolverChoice())).identity
     raised = Identity(honest.level + 0.01, honest.grams, honest.multipliers + 0.01)
-    assert all(
-        linear.offset + linear.unit * b.level <= -1 for b in dual.verified_bounds(raised, SolverChoice())
-    )
+    bounds = [dual.checked(raised), *dual.costlier_bounds(raised, SolverChoice())]
+    assert all(bound is None or bound.value <= -1 for bound in bounds)
+    assert next(dual.costlier_bounds(honest, SolverChoice())).value == pytest.approx(-1, abs=1e-6)
 
 
 def test_limits():
     mu = Measure(sympy.symbols("v:30"))
     with pytest.raises(InputError, match="too large"):
-        minimize_integral(mu.integral(sum(mu.variables)), mu.mass == 1, order=4)
+        minimize_integral(mu.integral(sum(mu.variables)), mu.mass == 1, order=4, sparsity="none")
     result = minimize_integral(mu.integral("v0^2"), mu.mass == 1, time_limit=1e-9)
     assert (result.status, result.bound) == ("unknown", -math.inf)
     assert "time limit" in result.message
@@ -179,13 +206,15 @@ def test_limits():
     ("misuse", "cause"),
     [
         (lambda mu: mu.integral(y), "not among the variables"),
+        (lambda mu: Measure(sympy.Symbol("k", integer=True)), "list its values"),
+        (lambda mu: minimize_integral(mu.mass, basis="chebyshev"), "bounds on every variable"),
         (lambda mu: mu.mass * mu.mass, "linear"),
         (lambda mu: mu.mass == x, "not a number"),
         (lambda mu: 0 <= mu.mass <= 1, "two constraints"),
         (lambda mu: mu.mass < 1, "<="),
         (lambda mu: minimize_integral(mu.mass, [x >= 0]), "support"),
         (lambda mu: minimize_integral(1), "no measure"),
-        (lambda mu: minimize_integral(mu.integral(x**4), order=1), "at least 2"),
+        (lambda mu: minimize_integral(mu.integral(x**4), order=1), "lowest order is 2"),
         (
             lambda mu: minimize_integral(mu.integral(x**2), mu.mass == 1)[mu].integral(x**6, relaxed=True),
             "order",
@@ -200,9 +229,16 @@ def test_misuse_is_named(misuse, cause):
 @pytest.mark.parametrize(
     "cost", ["(x - y)^4 + x^2 + y^2 - 1e-9 x^3", "(1 - x)^2 + 100 (y - x^2)^2 - 1e-7 x^3"]
 )
-def test_no_numerical_bound_stands_where_the_cost_falls_far_away(cost):
+def test_a_numerical_bound_certifies_nothing(cost):
     mu = Measure("x y")
-    assert minimize_integral(mu.integral(cost), mu.mass == 1, max_order=2).bound == -np.inf
+    result = minimize_integral(mu.integral(cost), mu.mass == 1, max_order=2)
+    assert (result.status, result.proof, result.certified, result.certificate) == (
+        "feasible",
+        "numerical",
+        False,
+        None,
+    )
+    assert "≤ x ≤" in result.message
 
 
 def dense_float_constraints(mu, count):
@@ -217,7 +253,7 @@ def dense_float_constraints(mu, count):
 def test_many_dense_float_constraints_are_reduced_in_short_numbers():
     mu = Measure(x, "0 <= x <= 1")
     conditions = dense_float_constraints(mu, 20)
-    linear = LinearProblem(mu.mass, conditions, {mu: measure_frame(mu, mu.read(1), {})}, np.inf)
+    linear = reduced(mu.mass, conditions)
     assert max(value.denominator.bit_length() for row in linear.rows for value in row.values()) < 600
     result = minimize_integral(mu.integral(x**13), [mu.mass == 1, *dense_float_constraints(mu, 13)], order=7)
     assert 1 / 14 - 1e-5 <= result.bound <= 1 / 14 + 1e-9
@@ -226,8 +262,49 @@ def test_many_dense_float_constraints_are_reduced_in_short_numbers():
 def test_the_reduction_of_constraints_stops_at_the_deadline():
     mu = Measure(x, "0 <= x <= 1")
     conditions = dense_float_constraints(mu, 6)
-    linear = LinearProblem(mu.mass, conditions, {mu: measure_frame(mu, mu.read(1), {})}, -np.inf)
+    with deadline.within(0):
+        linear = reduced(mu.mass, conditions)
     assert [[key for key in row if key < 0] for row in linear.rows] == [[-1 - j] for j in range(6)]
     result = minimize_integral(mu.mass, conditions, time_limit=1e-9)
     assert (result.status, result.bound) == ("unknown", -np.inf)
     assert "time limit" in result.message
+
+
+def test_a_saved_certificate_verifies_and_a_moved_bound_does_not(tmp_path):
+    result, _, _ = most_probability(x >= 2, [(1, 1), (x, 0), (x**2, 1)])
+    result.certificate.save(path := tmp_path / "tail.json")
+    assert load_certificate(path).verify()
+    document = json.loads(path.read_text())
+    assert (document["claim"], document["problem"]["sense"]) == ("integral", "max")
+    assert checker.check(json.dumps(document | {"bound": 0.1999}))[1] is not None
+
+
+def test_irrational_ends_and_moments_are_carried_by_their_bounds():
+    mu = Measure(x, [x >= 0, x <= sympy.pi])
+    result = maximize_integral(mu.integral(x**2), [mu.mass == 1, mu.integral(x) == sympy.sqrt(2)])
+    assert_optimal(result, math.pi * math.sqrt(2), -1)
+    assert result[mu].points.shape == (2, 1)
+
+
+def test_no_claim_rests_on_a_rounded_integrand():
+    mu, root = Measure(x, "0 <= x <= 1"), sympy.sqrt(2)
+    result = minimize_integral(mu.integral(x**2 - root * x), mu.mass == 1, max_order=1)
+    assert (result.status, result.proof, result.value) == ("feasible", "numerical", pytest.approx(-0.5))
+    zero = mu.mass * root * root - 2 * mu.mass
+    assert minimize_integral(0, [mu.mass == 1, zero * 10**70 == 0], max_order=1).status != "infeasible"
+
+
+def test_a_support_may_be_written_with_an_absolute_value():
+    mu = Measure([x, y], abs(x) + abs(y) <= 1)
+    result = minimize_integral(mu.integral(x + 2 * y), mu.mass == 1)
+    assert_optimal(result, -2)
+    assert result[mu].points == pytest.approx(np.array([[0, -1]]), abs=1e-6)
+
+
+@pytest.mark.parametrize("sparsity", ["auto", "term"])
+def test_sparsity(sparsity):
+    v = sympy.symbols("v:40" if sparsity == "auto" else "v:8")
+    mu = Measure(v, [a**2 <= 1 for a in v])
+    cost = sum((a * b - 1) ** 2 for a, b in itertools.pairwise(v)) + v[0]
+    result = minimize_integral(mu.integral(cost), mu.mass == 1, sparsity=sparsity)
+    assert_optimal(result, -1)

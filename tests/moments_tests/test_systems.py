@@ -18,7 +18,7 @@ ROOT_HALF = 0.5**0.5
 
 
 def assert_complete(result, points, proof="verified", tolerance=1e-15):
-    assert (result.status, result.proof) == ("complete", proof)
+    assert (result.status, result.proof) == ("complete" if proof == "verified" else "unknown", proof)
     np.testing.assert_allclose(
         result.points, sorted(points), tolerance, 0 if proof == "verified" else tolerance
     )
@@ -179,7 +179,7 @@ def test_the_time_limit_gives_no_claim():
     assert (result.status, result.proof, result.certified) == ("unknown", None, False)
 
 
-@pytest.mark.parametrize("system", [[], [x**2 == 1], sympy.sin(x), "x^2 = ", {"x": 1}], ids=str)
+@pytest.mark.parametrize("system", [[], [x**2 == 1], sympy.exp(x), "x^2 = ", {"x": 1}], ids=str)
 def test_bad_input(system):
     with pytest.raises(InputError):
         solve_system(system)
@@ -191,14 +191,61 @@ def test_bad_input(system):
         ([x**2 - 2 * sympy.sqrt(2) * x + 2], [2**0.5]),
         (["x^2 + y^2 = 1", "x + sqrt(3) y = 2"], [0.5, 0.75**0.5]),
         (["x^2 + y^2 = 1", "x + y = sqrt(2)"], [ROOT_HALF, ROOT_HALF]),
-        ([x**2 + y**2 - 1, x + y - 2**0.5, x - y], [ROOT_HALF, ROOT_HALF]),
     ],
 )
-def test_a_double_root_that_rounding_splits_or_removes_is_listed_once(equations, root):
+def test_a_double_root_with_a_surd_is_exact(equations, root):
+    assert_complete(solve_system(equations), [root])
+
+
+@pytest.mark.parametrize(
+    ("equations", "root"),
+    [
+        ([x**2 + y**2 - 1, x + y - 2**0.5, x - y], [ROOT_HALF, ROOT_HALF]),
+        (x**2 - 2 * sympy.pi * x + sympy.pi**2, [np.pi]),
+        (x - sympy.pi, [np.pi]),
+    ],
+    ids=str,
+)
+def test_a_root_that_rests_on_rounding_is_listed_once_and_not_certified(equations, root):
     result = solve_system(equations, max_order=2)
     np.testing.assert_allclose(result.points, [root], 1e-7)
-    assert result.status in ("complete", "unknown")
-    assert not result.certified
+    assert (result.status, result.certified) == ("unknown", False)
+
+
+P, K, N, C = (
+    sympy.Symbol("p", positive=True),
+    *sympy.symbols("k n", integer=True),
+    sympy.Symbol("c", complex=True),
+)
+
+
+@pytest.mark.parametrize(
+    ("system", "points"),
+    [
+        (x + 1 / x - 3, [[(3 - 5**0.5) / 2], [(3 + 5**0.5) / 2]]),
+        ("(x^2 - x)/x = 0", [[1]]),
+        (P * (P - 1), [[1]]),
+        (abs(x - 1) - 2, [[-1], [3]]),
+        ("sqrt(x) = x - 2", [[4]]),
+        ((2 * K - 1) * (K - 3), [[3]]),
+        ((K - 10**30) * (2 * K - 2 * 10**30 - 1), [[1e30]]),
+        ([K**2 + N**2 - 25, K >= 1, N >= 0], [[3, 4], [4, 3], [5, 0]]),
+        ([sympy.sin(x), x >= 1, x <= 10], [[np.pi], [2 * np.pi], [3 * np.pi]]),
+    ],
+    ids=str,
+)
+def test_systems_as_people_write_them(system, points):
+    result = solve_system(system)
+    assert_complete(result, points)
+    assert result.certificate.verify()
+
+
+def test_a_complex_variable_has_complex_roots():
+    assert solve_system(C**2 + 1).points.tolist() == [[-1j], [1j]]
+
+
+def test_integers_lie_on_no_continuum():
+    assert solve_system(K**2 - 2 * N**2, max_order=1).status == "unknown"
 
 
 @pytest.mark.parametrize("constraints", [(), "y >= 1"])
@@ -215,7 +262,7 @@ def test_a_long_typed_decimal_is_not_taken_for_rounding():
 
 
 def test_no_relaxation_is_set_up_after_the_time_limit(monkeypatch):
-    monkeypatch.setattr(solve, "Climb", None)
+    monkeypatch.setattr(solve, "solve", None)
     result = solve_system(["x^2 + y^2 = 1", "x^3 = y"], time_limit=1e-9)
     assert result.status == "unknown"
     assert "time limit was reached" in result.message
