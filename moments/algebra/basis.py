@@ -68,14 +68,12 @@ class Basis:
         return owners, rows, weights
 
     def evaluate(self, rows: Monomials, x: Floats) -> Floats:
-        values = mono.evaluate(np.where(np.isin(rows, self._numbers), 0, rows) if self else rows, x)
-        for number in self._numbers:
-            degrees, u = np.count_nonzero(rows == number, axis=-1), float(x[number - 1])
-            table = [1.0, u]
-            for _ in range(int(degrees.max(initial=0)) - 1):
-                table.append(2 * u * table[-1] - table[-2])
-            values = values * np.array(table)[degrees]
-        return values
+        return _values(*self.parted(rows), x) if self else mono.evaluate(rows, x)
+
+    def parted(self, rows: Monomials) -> tuple[Monomials, dict[int, Ints]]:
+        """Each element's powers, and its degree in each Chebyshev variable."""
+        powers = mono.products(np.where(np.isin(rows, self._numbers), 0, rows))
+        return powers, {number - 1: np.count_nonzero(rows == number, axis=1) for number in self._numbers}
 
     def largest(self, rows: Monomials, radii: Floats) -> Floats:
         """The most that each element can be in size where |x| ≤ radii, but for rounding. It may be infinite."""
@@ -127,6 +125,16 @@ def _chebyshev_in_powers(degree: int) -> Expansion:
     return tuple(terms) if degree else ((0, 1),)
 
 
+def _values(powers: Monomials, degrees: dict[int, Ints], x: Floats) -> Floats:
+    values = mono.evaluate(powers, x)
+    for index, own in degrees.items():
+        table = [1.0, u := float(x[index])]
+        for _ in range(int(own.max(initial=0)) - 1):
+            table.append(2 * u * table[-1] - table[-2])
+        values *= np.array(table)[own]
+    return values
+
+
 def _lowered(rows: Monomials, numbers: Ints | int, amounts: Ints) -> Monomials:
     """With the power of one variable lowered in each row. The rows are left unsorted."""
     hits = rows == np.reshape(numbers, (-1, 1))
@@ -149,8 +157,12 @@ class _ChebyshevStack(Stack):
         starts = np.searchsorted(terms, plain.starts)
         return _ChebyshevStack(rows, coefficients, starts, self.count, self.basis), owners, variables
 
+    @functools.cached_property
+    def _parted(self) -> tuple[Monomials, dict[int, Ints]]:
+        return self.basis.parted(self.monomials)
+
     def _terms(self, x: Floats) -> Floats:
-        return self.basis.evaluate(self.monomials, x) * self.coefficients
+        return _values(*self._parted, x) * self.coefficients
 
     def magnitudes(self, x: Floats) -> Floats:
         return self._sum(self.basis.largest(self.monomials, np.abs(x)) * np.abs(self.coefficients))

@@ -37,6 +37,7 @@ _SAME_POINT, _SAME_VALUE = 1e-4, 1e-9
 _OBJECTIVE_WEIGHT = 0.1  # against the constraints, in choosing the weights
 _MOST_TERMS = 30_000  # in the problem that is polished
 _RANDOM_STARTS = 6
+_MOST_CONSTRAINTS = 40  # each may need an atom of its own
 
 
 def descended(problem: Problem, starts: Sequence[Floats], basis: Basis = MONOMIALS) -> list[Floats]:
@@ -48,7 +49,8 @@ def descended(problem: Problem, starts: Sequence[Floats], basis: Basis = MONOMIA
     return [np.where(moved, end.x, start) for start, end in zip(starts, ends, strict=True) if end is not None]
 
 
-def candidates(cone: Cone, moments: Floats, q: RationalPolynomial) -> Floats:
+def candidates(cone: Cone, moments: Floats, q: RationalPolynomial, constraints: int) -> Floats | None:
+    """None if the moments are not flat, and the constraints are so many that guessed points cannot meet them."""
     count, table, support = cone.frame.count, cone.structure.moments, working_support(cone.frame)
     if count == 0:
         return np.zeros((len(descended(support, [np.zeros(0)])), 0))
@@ -60,6 +62,8 @@ def candidates(cone: Cone, moments: Floats, q: RationalPolynomial) -> Floats:
         starts = (read := extract(relaxed, moments, replace(cone.plan, order=order))).candidates
         if read.atoms and order == cone.plan.order:
             return _distinct(descended(support, starts), count)
+    if constraints > _MOST_CONSTRAINTS:
+        return None
     starts = [*starts, *np.random.default_rng(0).uniform(-1.5, 1.5, (_RANDOM_STARTS, count))]
     zeros = descended(replace(support, objective=q), starts, cone.frame.basis)
     return _distinct([*zeros, *descended(support, starts)], count)

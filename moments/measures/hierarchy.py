@@ -182,7 +182,9 @@ class Hierarchy:
     def _find_atoms(self, dual: Dual, identity: Identity, moments: list[Moments]) -> None:
         linear, objective = self._linear, self._problem.objective
         parts = zip(moments, dual.split(identity)[1], strict=True)
-        pools = [candidates(known.cone, known.values, q) for known, (q, _) in parts]
+        found_points = (candidates(known.cone, known.values, q, len(linear.rows)) for known, (q, _) in parts)
+        if len(pools := [pool for pool in found_points if pool is not None]) < len(moments):
+            return
         for number, (points, _) in enumerate(self.atoms or ()):
             pools[number] = np.vstack([pools[number], *map(linear.frames[number].to_working, points)])
         if deadline.expired() or (found := atomic_measures(linear, pools, identity.level)) is None:

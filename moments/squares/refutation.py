@@ -54,7 +54,7 @@ class NegativeSearch:
             if found is None:
                 incumbent = multistart.explore(local, incumbent, starts, radius)
                 found = negative_point(self._problem, [*(p.x for p in incumbent.points), *incumbent.runaways])
-        settled = (point.x for point in incumbent.points if point.settled)
+        settled = (point.x for point in incumbent.points)
         self.nearest_minimizers = sorted(settled, key=lambda x: float(np.abs(x).max(initial=0.0)))
         return found
 
