@@ -40,7 +40,7 @@ class Polished:
     escaped: bool = False
 
 
-def polish(functions: Functions, start: Floats, shim: float = math.inf, *, near: bool = False) -> Polished:
+def polish(functions: Functions, start: Floats, *, near: bool = False) -> Polished:
     """`near` says that the start is close to a minimizer, which a high penalty then keeps in sight."""
     if functions.count == 0:
         return Polished(start, True)

@@ -14,7 +14,6 @@ from moments import checker
 from moments.model.derivation import number_json, problem_json
 from moments.model.problem import Problem
 from moments.primal.rays import Laurent
-from moments.primal.rays import along as along  # shim
 from moments.proof.certificate import Checkable, Claim, Proof
 
 

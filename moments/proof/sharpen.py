@@ -43,9 +43,7 @@ def _step_seconds(program: Program) -> float:
     )  # a short step is always allowed
 
 
-def sharpened(
-    program: Program, identity: Identity, level: float, margin: Floats, shim: float = math.inf
-) -> Identity:
+def sharpened(program: Program, identity: Identity, level: float, margin: Floats) -> Identity:
     """An identity near this one at γ = level, whose blocks exceed the packed diagonal `margin`."""
     if deadline.remaining() < _step_seconds(program):
         return identity

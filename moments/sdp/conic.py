@@ -82,25 +82,19 @@ class SolverChoice:
 
     name: str | None = None
     options: Mapping[str, Any] = field(default_factory=dict)
-    deadline: float = math.inf  # shim
-
-    @property
-    def remaining(self) -> float:  # shim
-        return min(self.deadline - time.monotonic(), deadline.remaining())
 
 
-def choose_solver(name: object, options: object, time_limit: float | None = None) -> SolverChoice:
+def choose_solver(name: object, options: object) -> SolverChoice:
     """The user's `solver=` and `solver_options=`, checked."""
-    end = math.inf if time_limit is None else time.monotonic() + time_limit
     if options is not None and not isinstance(options, Mapping):
         raise InputError(f"solver_options must be a dict, not {type(options).__name__}")
     if name is None:
         if options:
             raise InputError('solver_options belong to one solver: name it too, as in solver="SCS"')
-        return SolverChoice(deadline=end)
+        return SolverChoice()
     if str(name).upper() not in _sdp_solvers():
         raise InputError(f"solver {name!r} is not an installed SDP solver: use {', '.join(_sdp_solvers())}")
-    return SolverChoice(str(name).upper(), dict(options or {}), end)
+    return SolverChoice(str(name).upper(), dict(options or {}))
 
 
 @functools.cache
@@ -195,7 +189,7 @@ class ConicForm:
     def proposals(self, choice: SolverChoice) -> Iterator[Proposal]:
         """Ever more costly proposals, for as long as the caller asks and time remains."""
         for name, options in self._runs(choice):
-            if choice.remaining <= 0:
+            if deadline.expired():
                 return
             solve = functools.partial(self._solve, name, options | dict(choice.options), choice)
             if not self._may_not_stop(name):
@@ -244,7 +238,7 @@ class ConicForm:
             if iteration > _SLOW_ITERATION_SECONDS:
                 yield "SCS", scs[0][1] | {"eps_abs": _SCS_LOOSE, "eps_rel": _SCS_LOOSE}
             yield from scs[:_SCS_ROUNDS_BEFORE_CLARABEL]
-            yield clarabel if cost <= min(_CLARABEL_AT_MOST_SECONDS, choice.remaining) else scs[-1]
+            yield clarabel if cost <= min(_CLARABEL_AT_MOST_SECONDS, deadline.remaining()) else scs[-1]
 
     def _solve(self, name: str, options: dict[str, Any], choice: SolverChoice) -> tuple[Proposal, Any]:
         """The answer, and where SCS may start next."""
@@ -255,8 +249,8 @@ class ConicForm:
             self._compiled[name] = self._compile(name, options)
         problem, data, chain, inverse = self._compiled[name]
         limit_option = {"SCS": "time_limit_secs", "CLARABEL": "time_limit"}.get(name)
-        if limit_option and math.isfinite(choice.remaining):
-            options.setdefault(limit_option, max(_SOLVER_SHARE * choice.remaining, 1e-3))
+        if limit_option and math.isfinite(deadline.remaining()):
+            options.setdefault(limit_option, max(_SOLVER_SHARE * deadline.remaining(), 1e-3))
         start, warm = time.perf_counter(), self._warm_start
         try:
             with _stray_output_to_stderr(name != "CLARABEL" and not verbose):

@@ -71,7 +71,7 @@ class Settings:
             max_order,
             float(tol),
             Sparsity(sparsity),
-            choose_solver(solver, solver_options, seconds),
+            choose_solver(solver, solver_options),
             seconds,
             branch,
             executor,

@@ -21,7 +21,7 @@ from moments.model.problem import Problem
 from moments.presolve.basis_choice import BasisChoice, in_basis
 from moments.presolve.bounds import Box
 from moments.presolve.frame import Frame, normalised
-from moments.presolve.scaling import first_frame, frame_around, plain_frame
+from moments.presolve.scaling import first_frame, frame_around, plain_frame, zoomed
 from moments.proof.certificate import Proof
 from moments.proof.sharpen import can_sharpen, sharpened
 from moments.proof.squares import GramBlock, written_squares
@@ -204,9 +204,15 @@ class _Decision:
             if sparse.nearly:
                 return  # the whole basis costs far more, and is no less singular
         yield _Trial(form, self._frame, order, choice)
-        nearest = [] if form.directions else self._search.nearest_minimizers[:1]
-        if nearest and (moved := frame_around(self._frame, nearest)) is not self._frame:
-            yield _Trial(form, moved, order, choice)
+        for x in [] if form.directions else self._search.nearest_minimizers[:1]:
+            # Far from the origin, the least value may be lost in the rounding of the coefficients.
+            least = float(self._problem.objective(x.tolist()))
+            moved = frame_around(self._frame, [x])
+            moved = (
+                zoomed(moved, x, _BOUNDARY * (least if least > 0 else 1.0)) if moved is self._frame else moved
+            )
+            if moved is not self._frame:
+                yield _Trial(form, moved, order, choice)
 
     @functools.cached_property
     def _frame(self) -> Frame:

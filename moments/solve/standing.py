@@ -1,7 +1,0 @@
-"""shim"""
-
-from typing import Any
-
-
-def Posed(problem: Any) -> Any:
-    return problem
