@@ -35,7 +35,7 @@ class MeasureCertificate(Checkable):
         return {"claim": self.claim, "bound": self.bound}
 
     @functools.cached_property
-    def document(self) -> dict[str, Any]:  # type: ignore[override]
+    def document(self) -> dict[str, Any]:
         problem, proof, finite = self._problem, self._proof, math.isfinite(self.bound)
         given = list(zip(problem.conditions, proof.multipliers, strict=True))
         lagrangian = sum((c.difference * -y for c, y in given if y), problem.objective * int(finite))

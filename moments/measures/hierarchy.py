@@ -197,7 +197,10 @@ class Hierarchy:
             ranks = np.lexsort(x.T[::-1]) if x.size else np.arange(len(x))
             atoms.append((x[ranks], weights[ranks] * float(linear.mass_unit)))
             value += atomic_integral(objective.integrands.get(measure, ZERO), *atoms[-1])
-        if self._lower - self._settings.allowed_gap(self._lower) <= value < self.value and abs(value) < 1e300:
+        if (
+            self._lower - self._settings.allowed_gap(self._lower) <= value < self.value
+            and -1e300 < value < 1e300
+        ):
             self.value, self.atoms = float(value), atoms
 
     def _try_infeasibility(self, dual: Dual) -> None:

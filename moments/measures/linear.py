@@ -12,7 +12,7 @@ import functools
 from collections.abc import Sequence
 from fractions import Fraction
 
-from moments.algebra.rational import Number, RationalPolynomial, Term, power_of_two
+from moments.algebra.rational import Number, RationalPolynomial, Term, magnitude, power_of_two
 from moments.measures.measure import Condition, Integral, Measure
 from moments.presolve.elimination import AGREEMENT
 from moments.presolve.frame import Frame
@@ -118,7 +118,9 @@ class LinearProblem:
             *(c.difference.error for c in self._conditions),
         ]
         doubt = sum(
-            abs(y) * e for y, e in zip([1, *multipliers], errors, strict=True) if not isinstance(e, float)
+            magnitude(y) * e
+            for y, e in zip([1, *multipliers], errors, strict=True)
+            if not isinstance(e, float)
         )
         paid = sum(y * c.difference.constant for y, c in zip(multipliers, self._conditions, strict=True))
         return self._objective.constant * has_objective - paid - doubt, list(multipliers), size / weight

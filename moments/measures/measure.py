@@ -10,7 +10,7 @@ from fractions import Fraction
 from typing import Any
 
 from moments.algebra.expression import shortened
-from moments.algebra.rational import ZERO, Number, RationalPolynomial
+from moments.algebra.rational import ZERO, Number, RationalPolynomial, magnitude
 from moments.algebra.symbolic import to_sympy
 from moments.model.constants import evaluated
 from moments.model.reading import Reader, read_problem
@@ -87,7 +87,7 @@ class Integral:
         return self._scaled(1 / Fraction(divisor.constant), is_rounded=bool(divisor.error))
 
     def _scaled(self, factor: Number, *, is_rounded: bool) -> Integral:
-        error = math.inf if is_rounded else self.error * abs(factor) if factor else 0
+        error = math.inf if is_rounded else self.error * magnitude(factor) if factor else 0
         return Integral({m: p * factor for m, p in self.integrands.items()}, self.constant * factor, error)
 
     def __neg__(self) -> Integral:

@@ -91,12 +91,12 @@ def _solved(problem: MeasureProblem, settings: Settings) -> MeasureSolution:
     chosen = None if status is Status.UNBOUNDED else found.proved or found.numerical
     bound = -math.inf if chosen is None else min(rounded_down(chosen.value), found.value)
     bound = math.inf if status is Status.INFEASIBLE else bound
-    proof = Proof.VERIFIED if found.proved or status is Status.UNBOUNDED else chosen and Proof.NUMERICAL
+    is_proved = found.proved is not None or status is Status.UNBOUNDED
     is_empty = status in (Status.INFEASIBLE, Status.UNBOUNDED)
     atoms, moments, measures = None if is_empty else found.atoms, None if is_empty else found.moments, {}
     for k, measure in enumerate(problem.measures):
-        own = (atoms[k][0][:, : len(measure.variables)], atoms[k][1]) if atoms else (None, None)
-        measures[measure] = FoundMeasure(*own, measure, moments[k] if moments else None)
+        points, weights = (atoms[k][0][:, : len(measure.variables)], atoms[k][1]) if atoms else (None, None)
+        measures[measure] = FoundMeasure(points, weights, measure, moments[k] if moments else None)
     sentences = [_MESSAGES[status]]
     if status in (Status.FEASIBLE, Status.UNKNOWN):
         if chosen is None and found.order:
@@ -110,11 +110,11 @@ def _solved(problem: MeasureProblem, settings: Settings) -> MeasureSolution:
         bound=bound,
         gap=math.inf if atoms is None else found.value - bound,
         certified=status is Status.OPTIMAL,
-        proof=proof,
+        proof=Proof.VERIFIED if is_proved else Proof.NUMERICAL if chosen else None,
         order=(chosen.order if chosen else found.order) or None,
         bounds_by_order={} if is_empty else found.bounds_by_order,
         multipliers=np.array(chosen.multipliers, float) if chosen and not is_empty else None,
         measures=measures,
         message=" ".join(sentences),
-        certificate=found.proved and MeasureCertificate(bound, problem, found.proved),
+        certificate=MeasureCertificate(bound, problem, found.proved) if found.proved else None,
     )

@@ -53,10 +53,7 @@ def sos_constraint(
         BasisChoice.checked(basis),
         widened(read_problem(0, on)),
     )
-    if (rows := matrix_rows(polynomial)) is None:
-        unknown, directions, symmetry = AffinePolynomial(polynomial), (), []
-    else:
-        unknown, directions, symmetry = _quadratic_form(rows, domain.names)
+    unknown, directions, symmetry = _as_form(polynomial, domain.names)
     names = tuple(dict.fromkeys([*unknown.names, *domain.names]))
     problem = replace(
         moved_to(domain, [names.index(name) for name in domain.names], names),
@@ -67,8 +64,10 @@ def sos_constraint(
     return SosConstraint(unknown, form, form.checked_order(order), choice, symmetry)
 
 
-def _quadratic_form(rows: Any, taken: tuple[str, ...]) -> tuple[AffinePolynomial, tuple[str, ...], list[Any]]:
-    """yᵀMy, the names of y, and constraints that make mirrored entries agree where they hold unknowns."""
+def _as_form(value: Any, taken: tuple[str, ...]) -> tuple[AffinePolynomial, tuple[str, ...], list[Any]]:
+    """For a matrix: yᵀMy, the names of y, and constraints that make mirrored entries agree where they hold unknowns."""
+    if (rows := matrix_rows(value)) is None:
+        return AffinePolynomial(value), (), []
     entries = [list(map(AffinePolynomial, row)) for row in rows]
     names = direction_names(len(rows), [*taken, *(name for row in entries for e in row for name in e.names)])
     y, symmetry = list(map(sympy.Symbol, names)), []

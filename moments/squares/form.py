@@ -89,7 +89,7 @@ def matrix_rows(value: Any) -> tuple[tuple[Any, ...], ...] | None:
     """None for a scalar. The 1×1 matrix that a product such as xᵀAx gives is one."""
     if isinstance(value, MatrixInequality):
         return value.rows
-    shape = getattr(value, "shape", ())
+    shape: Any = getattr(value, "shape", ())
     if not isinstance(value, list | tuple) and (isinstance(value, sympy.Indexed) or np.prod(shape) == 1):
         return None
     if not isinstance(value, list | tuple | np.ndarray | sympy.Basic) and is_cvxpy(value) and len(shape) == 2:
