@@ -9,8 +9,8 @@ from typing import Any, Protocol
 import numpy as np
 
 from moments.branching import reasons
-from moments.branching.rows import Columns, Rows, as_float
-from moments.presolve.lowering import CUTOFF, Quadratic
+from moments.branching.rows import Columns, Rows
+from moments.presolve.lowering import Quadratic
 from moments.support.arrays import Floats, Ints
 
 VIOLATION = 1e-9  # of a row's typical size: the solvers are no more accurate
@@ -220,58 +220,6 @@ class Triangles:
         ]
         values, sizes = (own + other).T.ravel(), (np.abs(own) + np.abs(other)).T.ravel()
         return Rows.of(np.full(count, 7), np.vstack(column).T.ravel(), values, why, False, sizes)
-
-
-class Concavities:
-    """Tuy's cuts, for a row Σ (a·x² + b·x) + c ≥ 0 with every a ≥ 0, such as that two circles do not overlap.
-
-    If the row is negative at the corner where each term is least, then it is so on the whole simplex that the
-    edges from that corner span until it reaches 0.
-    """
-
-    def __init__(self, model: Quadratic, columns: Columns) -> None:
-        self.count, self.one = model.count, columns.one
-        self.numbers: list[int] = []
-        entries, constants = [], []
-        for k, row in enumerate(model.rows):
-            p = row.polynomial
-            curved = [term for term in p.terms if len(term) == 2]
-            if k != CUTOFF and len(curved) > 1 and all(i == j and p[i, j] > 0 for i, j in curved):
-                entries += [(len(self.numbers), i, as_float(p[i, i]), as_float(p[(i,)])) for i in p.variables]
-                self.numbers.append(k)
-                constants.append(as_float(p[()]))
-        table = np.array(entries).reshape(-1, 4).T
-        (self.owner, self.variables), (self.a, self.b) = table[:2].astype(np.intp), table[2:]
-        self.constants = np.array(constants)
-
-    def violated(self, z: Floats, ends: Floats, scales: Floats) -> Rows | None:
-
-        if not self.numbers:
-            return None
-        owner, a, count = self.owner, self.a, len(self.numbers)
-        middle = (ends[self.variables] - ends[self.variables + self.count]) / 2
-        falls = np.where(a > 0, 2 * a * middle + self.b, self.b) < 0
-        faces, signs = self.variables + self.count * falls, 1.0 - 2 * falls
-        e, b = ends[faces], signs * self.b
-        sizes = np.bincount(owner, np.abs(a * e * e) + np.abs(b * e), count) + np.abs(self.constants)
-        lack = -np.bincount(owner, (a * e + b) * e, count) - self.constants
-        # The margins leave the row negative on the simplex by far more than all the rounding here.
-        lack = np.where(lack > 1e-5 * sizes, lack - 1e-8 * sizes, np.nan)[owner]
-        slopes = 2 * a * e + b
-        root = np.sqrt(slopes**2 + 4 * a * lack)
-        reaches = np.where(slopes >= 0, 2 * lack / (slopes + root), (root - slopes) / (2 * a)) * (1 - 1e-9)
-        reaches[~((reaches > 1e-12) & (reaches < 1e12))] = np.nan
-        chosen = np.bincount(owner, (signs * z[self.variables] - e) / reaches, count) < 1 - _DEEP
-        found = []
-        for k in chosen.nonzero()[0].tolist():
-            own = owner == k
-            corner = tuple(map(reasons.End, faces[own].tolist(), e[own].tolist()))
-            why = [((reasons.Concavity(self.numbers[k], corner, tuple(reaches[own].tolist())),),)]
-            offsets, slopes = e[own] / reaches[own], signs[own] / reaches[own]
-            size = np.append(np.abs(slopes), (np.abs(offsets).sum() + 1) * (1 + len(corner) / 8))
-            column, value = np.append(self.variables[own], self.one), np.append(slopes, -offsets.sum() - 1)
-            found.append(Rows.of(np.array([len(value)]), column, value, why, False, size))
-        return Rows.joined(found) if found else None
 
 
 class Directions:

@@ -75,7 +75,7 @@ class Incumbent:
             x, work = flip_search(completion.objective, x, *bounds, self._random)
             self._flip_work += work
             self.offer(completion.nearby(x, self.value))
-        elif self._searches % 2 == 0 and self.value == before:
+        elif self._searches % 2 == 0 and self.value == before and tree_work < math.inf:
             low, high = root.reshape(2, -1)[:, :count] * [[1], [-1]]
             anywhere = low + self._random.random(count) * (high - low)
             x = np.where((completion.steps == 0) & (high - low < _WIDEST_RANDOM), anywhere, x)

@@ -24,6 +24,7 @@ from moments.support.arrays import EPSILON, Floats
 
 _ROOT_PROPAGATIONS, _PROPAGATIONS = 40, 4
 _MOST_ROUNDS = 60
+_PATIENCE = 3  # rounds that gain nothing, as on a degenerate face, that the first relaxation may have
 _ROOT_GAIN, _GAIN = 0.02, 0.15  # the part of the gap that a round of cuts must close to earn another
 _MOST_VISITS, _VISIT_GAIN = 12, 0.1
 _MOST_FAILURES = 6
@@ -108,7 +109,8 @@ class Processor:
             is_fractional = bool(self.splitter.fractions(solved.z).any())
             if node.number == ROOT or self._widest is None:
                 self._widest = before
-            incumbent.search_from(solved.z, self._widest, is_fractional, self.work)
+            is_new = node.number == ROOT and not node.visits
+            incumbent.search_from(solved.z, self._widest, is_fractional, math.inf if is_new else self.work)
             self._close_if_cut_off()
             self._price()
             cuts, start = self._active_cuts(solved)
@@ -173,7 +175,8 @@ class Processor:
         relaxation, solver = self.relaxation, self.solver
         self._load(cuts, start)
         self._proved: DualBound | None = None
-        previous, solved = -math.inf, None
+        previous, solved, is_root = -math.inf, None, self._node.number == ROOT
+        patience = _PATIENCE if is_root and solver.is_warm and not self._node.visits else 0
         for number in range(_MOST_ROUNDS):
             if (latest := solver.solve(self.incumbent.cutoff)) is None:
                 break
@@ -183,7 +186,8 @@ class Processor:
             if solved.z is None or deadline.expired() or number == _MOST_ROUNDS - 1:
                 break
             gap = min(self.incumbent.cutoff - previous, abs(previous) + 1e-3)
-            pays = not solved.value - previous < (_ROOT_GAIN if self._node.number == ROOT else _GAIN) * gap
+            if not (pays := not solved.value - previous < (_ROOT_GAIN if is_root else _GAIN) * gap):
+                pays, patience = patience > 0, patience - 1
             if not (found := self._violated(solved, pays)):
                 break
             if len(solver.rows) > 2 * (len(relaxation.fixed) + self.columns.size) or not solver.is_warm:
@@ -261,7 +265,10 @@ class Processor:
             widths > np.where(self.splitter.whole, 1, 1e-6 * solver.scales[:n])
         )
         waiting = np.tile(wanted, 2)
-        if not (waiting.any() and solver.is_warm):
+        is_box = (
+            self.incumbent.completion.is_box_only and not relaxation.model.definitions
+        )  # then no end moves
+        if is_box or not (waiting.any() and solver.is_warm):
             return
         if cutoff < math.inf:
             solver.add(relaxation.cutoff_row(cutoff))

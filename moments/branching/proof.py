@@ -96,22 +96,12 @@ def exact_row(model: Quadratic, ends: Floats, reason: Reason) -> RationalPolynom
                 return RationalPolynomial.variable(variable)
             case reasons.Tangent(variable, point):
                 return distance(variable, point, model.count) ** 2
-            case reasons.Concavity():
-                return _simplex_face(model, factor)
         assert isinstance(factor, reasons.Direction)
         return RationalPolynomial.sum(RationalPolynomial({(i,): w}) for i, w in _entry_weights(model, factor))
 
     if isinstance(reason[0][0], reasons.Gram):
         return None
     return RationalPolynomial.sum(RationalPolynomial.product(map(polynomial, factors)) for factors in reason)
-
-
-def _simplex_face(model: Quadratic, cut: reasons.Concavity) -> RationalPolynomial:
-    parts = zip(cut.ends, cut.reaches, strict=True)
-    return (
-        RationalPolynomial.sum(distance(*end, model.count) * (1 / Fraction(reach)) for end, reach in parts)
-        - 1
-    )
 
 
 def _entry_weights(model: Quadratic, direction: reasons.Direction) -> list[tuple[int, Fraction]]:
@@ -225,28 +215,9 @@ class _Writer:
                     basis = [[[1]], *([[s, i], [-c * s]] for i, c, s in forms)]
                     lines = [list(map(int, line[: k + 1])) for k, line in enumerate(factor.factor.tolist())]
                     multiplier = [{"basis": basis, "factor": lines}]
-                case reasons.Concavity():
-                    facts.append(self._concavity(factor))
                 case reasons.Direction():
                     return self._direction(Fraction(weight), factor)
         return [(weight, facts, *multiplier)]
-
-    def _concavity(self, cut: reasons.Concavity) -> int:
-        """In the simplex, each term is below its secant; and each secant rises by at most `rise` along its edge."""
-        derivation, row, count = self.derivation, self.model.rows[cut.row].polynomial, self.model.count
-        if derivation.knows(claim := _simplex_face(self.model, cut)):
-            return derivation.fact(claim)
-        with derivation.suppose(claim) as supposed:
-            terms: list[Summand] = [(1, [self.facts[cut.row]])]
-            rises = []
-            for (face, end), reach in zip(cut.ends, map(Fraction, cut.reaches), strict=True):
-                (i, sign), near = signed_variable(face, count), distance(face, end, count)
-                rises.append(reach * (row[i, i] * (2 * Fraction(end) + reach) + sign * row[(i,)]))
-                if row[i, i]:
-                    far = derivation.combine(-near + reach, [(reach, [supposed])])
-                    terms.append((row[i, i], [derivation.fact(near), far]))
-            derivation.combine(None, [*terms, (max(0, *rises), [supposed])])
-        return derivation.fact(claim)
 
     def _direction(self, weight: Fraction, direction: reasons.Direction) -> list[Summand]:
         vector = [ONE * Fraction(v) for v in direction.vector.tolist()]

@@ -78,15 +78,7 @@ class Direction:
     vector: Floats
 
 
-class Concavity(NamedTuple):
-    """Σ (distance to an end)/reach − 1. Nearer than that to their corner, a row of convex terms is negative."""
-
-    row: int
-    ends: tuple[End, ...]
-    reaches: tuple[float, ...]
-
-
-Factor = Stated | Face | End | Gap | Binary | Variable | Tangent | Gram | Direction | Concavity
+Factor = Stated | Face | End | Gap | Binary | Variable | Tangent | Gram | Direction
 Reason = tuple[tuple[Factor, ...], ...]
 
 

@@ -68,11 +68,7 @@ class Relaxation:
         idempotent = Rows.exact(columns, squares, [((reasons.Binary(i),),) for i in binaries], True)
         self.fixed = Rows.joined([self.stated, idempotent, products.equalities()])
         self.needed: list[cuts.Family] = [self.mccormick, self.tangents, cuts.Directions(model)]
-        self.optional: list[cuts.Family] = [
-            products,
-            cuts.Concavities(model, columns),
-            cuts.Triangles(columns, core),
-        ]
+        self.optional: list[cuts.Family] = [products, cuts.Triangles(columns, core)]
 
     def first_cuts(self, ends: Floats) -> Rows:
         eager, product = self.mccormick.available(ends), self.mccormick.product

@@ -29,7 +29,7 @@ from moments.support import deadline
 
 _SLICE = 0.05
 _LINEAR_ALONE = 0.25  # the work before a second tree is considered
-_TRAILING_SHARE = 0.1
+_TRAILING_SHARE, _LEAD = 0.1, 0.5
 _SERIAL_WORK, _FEWEST_SPREAD_NODES = 0.5, 6
 
 
@@ -131,7 +131,7 @@ class Search:
     def _advance(self) -> None:
         workers, growing = self._workers, self._growing
         if growing:
-            best = max(growing, key=lambda contender: contender.tree.bound)
+            best = self._most_promising(growing)
             behind = min(growing, key=lambda contender: contender.work)
             chosen = behind if behind.work < _TRAILING_SHARE * best.work or not behind.tree.log else best
             is_wide = len(chosen.tree) >= _FEWEST_SPREAD_NODES and chosen.work > _SERIAL_WORK
@@ -140,6 +140,12 @@ class Search:
             workers.feed(chosen.tree, chosen.processor)
         if workers is not None:
             workers.collect()
+
+    def _most_promising(self, growing: list[_Contender]) -> _Contender:
+        """The semidefinite tree's nodes cost far more, so it must have well under the linear tree's gap."""
+        linear, other = growing[0], growing[-1]
+        goal = min(self.incumbent.cutoff, other.tree.bound + (abs(other.tree.bound) + 1) / 4)
+        return other if goal - other.tree.bound < _LEAD * (goal - linear.tree.bound) else linear
 
     def _consider_second_tree(self) -> None:
         if len(self._contenders) > 1 or self.is_settled or (self.work < _LINEAR_ALONE and self._growing):

@@ -50,9 +50,6 @@ class Splitter:
         self._nonconvex_products = np.where(
             self.columns.is_square, concave[self.columns.products], used[self.columns.products]
         )
-        self._is_concave = np.isin(
-            np.arange(model.count), self.columns.left[self.columns.is_square & self._nonconvex_products]
-        )
         factors = [self.columns.left[self._nonconvex_products], self.columns.right[self._nonconvex_products]]
         self.nonconvex = np.isin(np.arange(model.count), factors)
 
@@ -161,8 +158,6 @@ class Splitter:
             low, high = max(low, x - reach), min(high, x + reach)
             margin = _MARGIN * (high - low)
             point = min(max(0.75 * x + 0.125 * (low + high), low + margin), high - margin)
-            if self._is_concave[i] and low + margin / 2 < 0 < high - margin / 2:
-                point = 0.0  # a square is monotone on each side
         elif low > -np.inf or high < np.inf:
             end, sign = (low, 1) if low > -np.inf else (high, -1)
             point = end + sign * min(max(2 * abs(x - end), 1.0, abs(end)), 100 * max(1.0, abs(end)))

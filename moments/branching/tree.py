@@ -60,7 +60,7 @@ class Tree:
         if self._start_bytes > MOST_START_BYTES:
             node.cuts = node.start = None
         self._account(node, 1)
-        heapq.heappush(self._heap, (node.bound, -node.number, node))
+        heapq.heappush(self._heap, (node.bound, node.number, node))
 
     def lend(self) -> Node:
         self.lent.add(node := self._next or self._heap[0][2])

@@ -85,7 +85,7 @@ def interior_point(functions: Functions, start: Floats, lower: Floats, upper: Fl
     barrier, shift, short = _FIRST_BARRIER, 0.0, 0
     slacks = np.maximum(problem.values, _INSIDE) * positive
     duals = np.where(positive, barrier / slacks, 0.0)
-    for step in range(1, _MOST_STEPS + 1):
+    for step in range(1, _MOST_STEPS + 1):  # noqa: B007 - it is returned
         stationarity = problem.gradient - problem.pull(duals)
         error = max(_largest(stationarity) / (1 + _largest(duals)), _largest(problem.values - slacks))
         gap = float(slacks @ duals) / max(positive.sum(), 1)
