@@ -60,6 +60,7 @@ def _optimizer(sense: str) -> Callable[..., None]:
         jobs: Jobs = 1,
         scheduler: Scheduler = None,
     ) -> None:
+        from moments.solve.driver import Interrupted
         from moments.solve.optimize import minimize_many, solve_described
 
         options = {
@@ -79,18 +80,26 @@ def _optimizer(sense: str) -> Callable[..., None]:
         ]
         if certificate is not None:
             _check_destination(certificate, problem, is_list)
+
+        def show(solutions: list["Solution"]) -> None:
+            if as_json:
+                print_json(solutions if is_list else solutions[0])
+            else:
+                print("\n\n".join(_report(s, d["sense"]) for s, d in zip(solutions, described, strict=True)))
+            if certificate is not None:
+                _save(solutions[0], certificate)
+
         with open_executor(jobs, scheduler) as executor:
             if is_list:
                 solutions = minimize_many(described, executor=executor)
             else:
                 with deadline.until(math.inf if time_limit is None else began + time_limit):
-                    solutions = [solve_described(described[0] | {"executor": executor})]
-        if as_json:
-            print_json(solutions if is_list else solutions[0])
-        else:
-            print("\n\n".join(_report(s, d["sense"]) for s, d in zip(solutions, described, strict=True)))
-        if certificate is not None:
-            _save(solutions[0], certificate)
+                    try:
+                        solutions = [solve_described(described[0] | {"executor": executor})]
+                    except Interrupted as stop:
+                        show([stop.solution])
+                        raise
+        show(solutions)
         finish(all(solution.certified for solution in solutions))
 
     return command
@@ -164,7 +173,8 @@ def _report(solution: "Solution", sense: str) -> str:
     if solution.value is not None:
         lines[f"{sense}imum" if solution.certified else "best value"] = f"{solution.value:.10g}"
     if solution.status in ("optimal", "feasible", "unknown"):
-        proof = f" ({solution.proof}, order {solution.order})" if solution.proof else ""
+        order = f", order {solution.order}" if solution.order else ""
+        proof = f" ({solution.proof}{order})" if solution.proof else ""
         lines |= {"bound": f"{solution.bound:.10g}{proof}", "gap": f"{solution.gap:.3g}"}
     if solution.nodes > 1:
         lines["nodes"] = f"{solution.nodes:,}"

@@ -45,6 +45,11 @@ class Incumbent:
             self.points.append(point)
             self._lower_to(point.value)
 
+    @np.errstate(all="ignore")
+    def start_at(self, x: Floats) -> None:
+        self.offer(self.completion.feasibility.tested(x))
+        self.offer(self.completion.descended(self.completion.rounded(x), self.value))
+
     def reset(self, value: float) -> None:
         """Forget the points, and know only that one of this value exists elsewhere."""
         self.points, self.value, self.cutoff = [], math.inf, math.inf

@@ -52,12 +52,13 @@ class TreeProof:
     model: Quadratic
     links: tuple[Link, ...]
     log: dict[int, list[Record]]
+    is_infeasible: bool
 
-    def derive(self, derivation: Derivation, bound: Fraction | None = None) -> None:
-        """End with the fact objective − bound ≥ 0; with no bound, in a contradiction."""
+    def derive(self, derivation: Derivation, bound: Number) -> None:
+        """End with the fact objective − bound ≥ 0; or, if no point is feasible, in a contradiction."""
         model = self.model
         objective, unit = model.problem.objective, model.objective_unit or Fraction(1)
-        level = None if bound is None else level_below(model, bound)
+        level = None if self.is_infeasible else level_below(model, bound)
         goal = -ONE
         if level is not None:
             goal = (objective - level) * (1 / unit) - int(model.objective_unit is not None)
@@ -65,7 +66,7 @@ class TreeProof:
             if level is not None:
                 derivation.combine(-objective + level, [(unit, [supposed])])
             _Writer(model, derivation, level).write(self.log)
-        if bound is not None:
+        if level is not None:
             terms = [(link.weight, [_fact(derivation, link.constraint)]) for link in self.links]
             given = RationalPolynomial.sum(
                 [objective, *(link.constraint * link.weight for link in self.links)]

@@ -8,7 +8,6 @@ from then on the one with the better bound gets most of the work.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
 from concurrent.futures import Executor
 from dataclasses import dataclass
 
@@ -24,7 +23,6 @@ from moments.branching.workers import Workers
 from moments.model.problem import Problem
 from moments.presolve.lowering import lowered
 from moments.presolve.substitution import substitute_objective
-from moments.primal.feasibility import Point
 from moments.support import deadline
 
 _SLICE = 0.05
@@ -48,18 +46,10 @@ class _Contender:
 class Search:
     """Minimises a problem without ratios. Work is counted in estimated seconds, and never read from a clock."""
 
-    def __init__(
-        self,
-        problem: Problem,
-        tolerance: float,
-        known: Iterable[Point] = (),
-        executor: Executor | None = None,
-    ) -> None:
+    def __init__(self, problem: Problem, tolerance: float, executor: Executor | None = None) -> None:
         self.problem, self._substitution = problem, substitute_objective(problem)
         self._model = model = lowered(self._substitution.problem)
         self.incumbent = Incumbent(problem, self._substitution, model, tolerance)
-        for point in known:
-            self.incumbent.offer(point)
         self._contenders = [self._contender([])]
         self._cliques: list[tuple[int, ...]] | None = None
         self._workers = None if executor is None else Workers(executor)
@@ -88,7 +78,7 @@ class Search:
         return not self.is_settled and bool(self._growing or (self._workers and self._workers.is_busy))
 
     def proof(self) -> TreeProof:
-        return TreeProof(self._model, self._substitution.links, dict(self._leader.tree.log))
+        return TreeProof(self._model, self._substitution.links, self._leader.tree.log, self.bound == math.inf)
 
     def run(self, work: float = math.inf) -> None:
         """Until the search ends, the time is up, or about so much more work is done."""

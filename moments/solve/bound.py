@@ -19,7 +19,7 @@ from moments.relaxation.plan import Plan
 from moments.relaxation.program import Identity
 from moments.relaxation.relaxed import Relaxed
 from moments.relaxation.symmetry import find_symmetry
-from moments.sdp.conic import ConicForm, Outcome, Proposal
+from moments.sdp.conic import ConicForm, Outcome, Proposal, predicted_seconds
 from moments.solve import tuning
 from moments.solve.result import Attempt, Moments
 from moments.solve.schedule import Stage
@@ -38,6 +38,10 @@ class Node:
     relaxed: Relaxed
     local: LocalProblem | None
     build_time: float = 0.0
+
+    @property
+    def predicted_seconds(self) -> float:
+        return predicted_seconds(self.relaxed.structure.layout, self.plan.is_entangled)
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -12,7 +13,8 @@ from moments.presolve.scaling import first_frame, plain_frame
 from moments.primal.incumbent import Incumbent
 from moments.primal.local_problem import LocalProblem
 from moments.solve import points, progress, tuning
-from moments.solve.bound import NodeResult, bound
+from moments.solve.bound import Node, NodeResult, bound
+from moments.solve.branch import Branching
 from moments.solve.orders import OUT_OF_TIME
 from moments.solve.policy import Policy
 from moments.solve.report import solution
@@ -34,42 +36,86 @@ class Interrupted(KeyboardInterrupt):
 
 def solve(problem: Problem, settings: Settings, start: Floats | None = None) -> Solution:
     """Within the time limit that the caller has set with `deadline.within`."""
-    state = State(Reformulation.of(problem), Incumbent(settings.tolerance))
+    run = _Run(problem, settings, start)
     try:
-        for state in _pipeline(problem, settings, start):  # noqa: B007 - the last one is the answer
-            pass
+        run.to_the_end()
     except deadline.OutOfTimeError:
-        state = replace(state, advice=OUT_OF_TIME)
-    except LimitError as error:
-        if settings.order is not None:
-            raise
-        state = replace(state, advice=f"No relaxation could be built: {error}.")
+        run.state = replace(run.state, advice=OUT_OF_TIME)
     except KeyboardInterrupt:
         with deadline.within(0):
-            raise Interrupted(solution(replace(state, advice="The solve was interrupted."))) from None
-    return solution(with_interval_bound(state) if settings.order is None else state)
+            raise Interrupted(solution(replace(run.known, advice="The solve was interrupted."))) from None
+    finally:
+        run.tree.close()
+    return solution(with_interval_bound(run.known) if settings.order is None else run.known)
+
+
+class _Run:
+    """`state` is what the hierarchy knows. The tree keeps its own."""
+
+    def __init__(self, problem: Problem, settings: Settings, start: Floats | None) -> None:
+        self.problem, self.settings, self.start = problem, settings, start
+        self.state = State(Reformulation.of(problem), Incumbent(settings.tolerance))
+        self.tree, self.watch = Branching(self.state.root, settings, start), progress.Progress()
+
+    @property
+    def known(self) -> State:
+        return self.tree.joined(self.state)
+
+    def to_the_end(self) -> None:
+        try:
+            self._take_turns()
+        except LimitError as error:
+            if self.settings.order is not None:
+                raise
+            self.state = replace(self.state, advice=f"No relaxation could be built: {error}.")
+        self._branch_before(math.inf)
+
+    def _take_turns(self) -> None:
+        root = self._root_with_ratios() if self.problem.ratios else None
+        work = tuning.SET_UP + tuning.SET_UP_FOR_A_TERM * sum(map(len, self.problem.polynomials))
+        if self.tree.leads and self._branch_before(work):
+            return
+        root = root or presolve(self.problem, self.settings, bound_subproblem)
+        start = self.start if self.tree.best_point is None else self.tree.best_point
+        work *= self.tree.leads
+        for step in _hierarchy(_at_the_root(root, self.settings), self.settings, start, self.watch):
+            if isinstance(step, State):
+                self.state = step
+            elif self._branch_before(work := work + tuning.SOLVE + tuning.SOLVES * step.predicted_seconds):
+                return
+
+    def _root_with_ratios(self) -> Reformulation:
+        """The tree too needs the denominators' signs."""
+        try:
+            root = presolve(self.problem, self.settings, bound_subproblem)
+        except deadline.OutOfTimeError:  # a sign is still unknown, so there can only be points
+            self.state = points.first_points(_at_the_root(self.state.root, self.settings), self.start)
+            raise
+        self.tree = Branching(root, self.settings, self.start)
+        if self.tree.leads:  # the report needs a frame, to tell whether a point is near a pole
+            self.state = _at_the_root(root, self.settings)
+        return root
+
+    def _branch_before(self, hierarchy_work: float) -> bool:
+        """Give the tree its turn. True if nothing is then left for the hierarchy to do."""
+        if self.state.is_decided or (self.problem.ratios and self.state.frame is None):
+            return False
+        while self.tree.is_due(hierarchy_work) and not self.known.is_decided:
+            self.tree.advance(self.state)
+            self.watch.branched(self.known)
+        return self.tree.search is not None and (self.known.is_decided or deadline.expired())
 
 
 def bound_subproblem(problem: Problem, settings: Settings) -> State:
     """For a problem whose proof will stand inside another's, so it is neither reformulated nor made stationary."""
-    *_, state = _hierarchy(
-        _at_the_root(Reformulation.of(problem), settings), replace(settings, is_nested=True), None
-    )
+    root, nested = _at_the_root(Reformulation.of(problem), settings), replace(settings, is_nested=True)
+    *_, state = _hierarchy(root, nested, None, progress.Progress())
+    assert isinstance(state, State)
     return state
 
 
 def best_proof(problem: Problem, settings: Settings) -> DualBound | None:
     return bound_subproblem(problem, settings).bound
-
-
-def _pipeline(problem: Problem, settings: Settings, start: Floats | None) -> Iterator[State]:
-    """Each state knows at least as much as the one before it."""
-    try:
-        root = presolve(problem, settings, bound_subproblem)
-    except deadline.OutOfTimeError:  # a denominator's sign is still unknown, so there can only be points
-        yield points.first_points(_at_the_root(Reformulation.of(problem), settings), start)
-        raise
-    yield from _hierarchy(_at_the_root(root, settings), settings, start)
 
 
 def _at_the_root(root: Reformulation, settings: Settings) -> State:
@@ -82,8 +128,10 @@ def _at_the_root(root: Reformulation, settings: Settings) -> State:
     return State(root, Incumbent(settings.tolerance), frame, local)
 
 
-def _hierarchy(state: State, settings: Settings, start: Floats | None) -> Iterator[State]:
-    watch = progress.Progress()
+def _hierarchy(
+    state: State, settings: Settings, start: Floats | None, watch: progress.Progress
+) -> Iterator[State | Node]:
+    """Each state knows at least as much as the one before it. A node is yielded before it is bounded."""
     yield (state := points.first_points(state, start))
     policy = Policy(state, settings)
     if state.incumbent.runaways:
@@ -92,6 +140,7 @@ def _hierarchy(state: State, settings: Settings, start: Floats | None) -> Iterat
         yield (state := with_plain_bounds(points.recentred(state, exploring=True)))
     result: NodeResult | None = None
     while (node := policy.next_node(state, result)) is not None:
+        yield node
         watch.starting(node)
         result = bound(node, state.incumbent, settings, state.lower)
         yield (state := _after(state, result))

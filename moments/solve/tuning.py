@@ -37,4 +37,17 @@ OPTIMISM = 4.0  # predictions are good to about this factor, so a solve is tried
 ORDERS_FOR_MORE_MINIMIZERS, BLOCK_FOR_MORE_MINIMIZERS = 2, 70
 LIKELY_A_CONTINUUM = 32  # minimizers, with the rank test still failing
 
+# Between the hierarchy and the tree, also in predicted seconds
+MOST_VARIABLES_UNBRANCHED = 30  # with more, the tree leads
+MOST_VARIABLES_IF_BOXED = 10  # for a quadratic problem whose every variable has stated bounds
+MOST_VARIABLES_IF_NAMED = 3  # for an objective that is only a variable
+SOLVE, SOLVES = 0.1, 3.0  # a relaxation with its checks: a fixed cost, and so many times its first solve
+HIERARCHY_ALONE = 1.2  # where the hierarchy leads; after this the two get equal work
+TREE_SHARE = 5.0  # times the hierarchy's work, where the tree leads
+SET_UP, SET_UP_FOR_A_TERM = 0.3, 3e-4  # of the hierarchy: frames, local search, and the first structure
+TREE_SLICE = 0.1
+TREE_RESOLUTION = 1e-9  # linear programs resolve no smaller relative gap
+EFFORT_WITHOUT_BOUND = {False: 0.3, True: 5.0}  # by whether the tree leads
+FIRST_REVIEW, STALLED = 5.0, 0.8  # with no time limit, each doubling of the work must shrink the gap by this
+
 QUIET_SECONDS = 1.0  # before a terminal shows progress

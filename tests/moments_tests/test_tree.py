@@ -50,7 +50,7 @@ def semidefinite_tree(problem, tolerance, work):
     incumbent, tree = Incumbent(problem, substitution, model, tolerance), trees.Tree([Node(ROOT, model.ends)])
     tree.grow(Processor(Relaxation(model, cliques_of(model)), incumbent), work)
     bound = bound_above(model, min(tree.bound, incumbent.cutoff))
-    return bound, TreeProof(model, substitution.links, tree.log), incumbent.value
+    return bound, TreeProof(model, substitution.links, tree.log, bound == math.inf), incumbent.value
 
 
 def knapsack(count=11):

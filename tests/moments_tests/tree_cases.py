@@ -17,7 +17,7 @@ def refusal(problem, proof, bound):
     """Why the checker refuses the proof of this bound, or None. An infinite bound claims infeasibility."""
     derivation, claim = Derivation(problem), {"claim": "infeasible"}
     if bound == math.inf:
-        proof.derive(derivation, None)
+        proof.derive(derivation, 0)
     else:
         claim = {"claim": "bound", "bound": problem.sense * bound}
         with derivation.suppose(problem.objective - Fraction(bound)):
