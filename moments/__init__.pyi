@@ -10,6 +10,7 @@ from .local.trust_region import solve_trust_region as solve_trust_region
 from .measures.measure import Measure as Measure
 from .measures.optimize import maximize_integral as maximize_integral
 from .measures.optimize import minimize_integral as minimize_integral
+from .measures.result import MeasureSolution as MeasureSolution
 from .model.reading import psd as psd
 from .proof.rationalise import NotExactError as NotExactError
 from .solve.optimize import maximize as maximize
@@ -17,7 +18,10 @@ from .solve.optimize import minimize as minimize
 from .solve.optimize import minimize_many as minimize_many
 from .solve.optimize import relax as relax
 from .squares.affine import AffinePolynomial as AffinePolynomial
+from .squares.constraint import SosConstraint as SosConstraint
 from .squares.constraint import sos_constraint as sos_constraint
 from .squares.decompose import sos as sos
+from .squares.decomposition import Decomposition as Decomposition
 from .support.errors import InputError as InputError
+from .systems.solve import SystemSolution as SystemSolution
 from .systems.solve import solve_system as solve_system

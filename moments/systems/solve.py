@@ -85,6 +85,13 @@ def solve_system(
         variables: The columns of the result's points. By default they are sorted by name.
         max_order: The highest order for the moment method, where exact elimination does not apply.
         time_limit: Seconds after which the solutions found so far are returned.
+
+    Returns:
+        The solutions as `points`. They are proved to be all only if the status is "complete".
+
+    Example:
+        >>> moments.solve_system(["x^2 + y^2 = 2", "x = y"]).points.tolist()
+        [[-1.0, -1.0], [1.0, 1.0]]
     """
     settings = Settings.checked(None, max_order, 1e-6, None, None, "auto", time_limit)
     with deadline.within(settings.time_limit):
