@@ -154,7 +154,7 @@ def _results(read: PyomoModel, answer: Solution, seconds: float, limit: float | 
         solver.status, solver.termination_condition = SolverStatus.aborted, TerminationCondition.maxTimeLimit
     solver.statistics.branch_and_bound.number_of_bounded_subproblems = answer.nodes
     # Pyomo's bounds hold on the whole feasible set, which a numerical one need not.
-    bound = -sense * math.inf if answer.proof == "numerical" else answer.bound
+    bound = answer.bound if answer.proof == "verified" else -sense * math.inf
     best = (
         bound if answer.status == "unbounded" else sense * math.inf if answer.value is None else answer.value
     )

@@ -23,10 +23,11 @@ def user_order(rewriter: Rewriter) -> list[str]:
 
 def assemble(draft: Draft, rewriter: Rewriter, sense: int, symbols: dict[str, Any]) -> Problem:
     names, hidden = user_order(rewriter), HiddenVariables(draft, rewriter)
-    if len(draft.excluded) and sum(row.is_equality for row in draft.rows) >= len(names):
+    if draft.excluded and sum(row.is_equality for row in draft.rows) >= len(names):
         # The points of a system are few, and closing the set would add false ones.
         for p in draft.excluded:
-            rewriter.define("reciprocal", [p], "an excluded point")
+            if rewriter.circles.keys().isdisjoint(p.variables):
+                rewriter.define("reciprocal", [p], "an excluded point")
     if rewriter.written:
         hidden.constrain()
     unknowns = [hidden.unknown(name) for name in names]

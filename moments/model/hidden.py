@@ -19,6 +19,7 @@ from moments.model.problem import Definition
 from moments.model.ranges import EVERYTHING, common, evident_box, image, range_of
 from moments.model.rewriting import Rewriter
 from moments.model.unknowns import Unknown
+from moments.support import deadline
 from moments.support.errors import InputError
 
 _FEW_VARIABLES = 8  # up to here a relaxation of order 2 is cheap
@@ -54,6 +55,7 @@ class HiddenVariables:
             )  # the root is gone, its domain is not
         live = self._live()
         for angle, circle in rewriter.circles.items():
+            deadline.check()
             if live & set(circle):
                 self._put_on_circle(angle, *circle)
         self._merge_constants(self._live())
@@ -77,6 +79,7 @@ class HiddenVariables:
         cheap = max(highest, 4 if len(rewriter.indices) <= _FEW_VARIABLES else 2)
         box = self._box() if rewriter.partial else {}
         for index in sorted(live & self._definitions.keys() - rewriter.constants.keys()):
+            deadline.check()
             definition = self._definitions[index]
             if definition.kind == "max":
                 self._define_maximum(definition, cheap, live)

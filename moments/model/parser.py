@@ -338,10 +338,9 @@ class _Parser:
         value = self._rewriter.number(decimal(word := self.take()))
         if self.next not in ("j", "J") or not self._touches_last():
             return value
-        if (name := self.take()) in self._rewriter.indices or self.next == "^":
-            raise InputError(
-                f"the coefficient {shortened(word)}{name} is complex; for a product, write *{name}"
-            )
+        self._rewriter.suffixes.add(self.take())
+        if self.next == "^":
+            raise self.error(f"{shortened(word)}j is complex: put it in brackets, or for a product write *j")
         return self._rewriter.multiply(value, self._rewriter.imaginary_unit())
 
     def _name(self) -> Expression:

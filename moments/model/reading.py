@@ -78,7 +78,7 @@ def read_problem(
             break
         found.late, work = False, reader.rewriter.work
     for message in reader.warnings:
-        warnings.warn(message, UserWarning, stacklevel=3)
+        warnings.warn(message, UserWarning, stacklevel=4)
     return assemble(draft, reader.rewriter, sense, reader.symbols)
 
 
@@ -174,7 +174,7 @@ class Reader:
         draft.in_cases -= everywhere
         draft.rows += self._bounds(bounds)
         draft.integers = {self._real_index(variable, "integers") for variable in integers}
-        self._check_subscripts()
+        self._check_spellings()
         self._honour_assumptions(draft)
         cancelled = [*rewriter.excluded, *(q for p, q in goal.ratios if not p)]
         draft.excluded += [q for q in dict.fromkeys(cancelled) if rewriter.ranges.get(q, (0, 0))[0] <= 0]
@@ -279,8 +279,10 @@ class Reader:
             return end
         return evaluated(end.polynomial, self.rewriter.constants).value if end.number is None else end.number
 
-    def _check_subscripts(self) -> None:
+    def _check_spellings(self) -> None:
         indices = self.rewriter.indices
+        for name in self.rewriter.suffixes & indices.keys():
+            raise InputError(f"a number such as 2{name} is complex, and {name} is a variable: write 2*{name}")
         for name in indices.keys() - self.rewriter.declared - self.symbols.keys():
             stem, _, subscript = name.removesuffix(")").partition("(")
             for other in (stem, f"{stem}[{subscript}]") if subscript else ():

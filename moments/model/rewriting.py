@@ -18,12 +18,13 @@ import sympy
 from moments.algebra.expression import MAX_BITS, MAX_DEGREE, Expander, Expression, shortened
 from moments.algebra.rational import ONE, ZERO, Number, RationalPolynomial, Term
 from moments.algebra.symbolic import to_sympy
-from moments.model.constants import Constant, evaluated, exact_form, from_sympy
+from moments.model.constants import LARGEST, Constant, evaluated, exact_form, from_sympy
 from moments.model.problem import Definition
 from moments.model.ranges import Interval, range_of
 from moments.support.errors import InputError, LimitError
 
 _HIGHEST_EXACT_ROOT = 6  # of a number. Powers of a higher one would raise the problem's degree too far
+_WORK_OF_A_CONSTANT = 200  # SymPy evaluates one in the time of so many products of terms
 _variable = RationalPolynomial.variable
 
 
@@ -64,6 +65,7 @@ class Rewriter(Expander):
         self.partial: list[int] = []  # each use of a root or reciprocal that may be undefined somewhere
         self.excluded: list[RationalPolynomial] = []  # denominators that have cancelled
         self.disjunctions = 0
+        self.suffixes: set[str] = set()  # the j of 2j, which was taken for the imaginary unit
         self._unit: int | None = None
         self._known: dict[Any, int] = {}
         self.squares: dict[int, tuple[Expression, int]] = {}  # the variable's square is this power of that
@@ -112,6 +114,8 @@ class Rewriter(Expander):
         return not value.ratios and all(i in self.constants for term in value.polynomial.terms for i in term)
 
     def exact(self, value: Expression) -> Any:
+        if value.polynomial.largest > LARGEST:
+            raise InputError("a function's argument is too large for a float, above 1e300")
         return exact_form(value.polynomial, self.constants)
 
     def constant(self, exact: Any, written: object) -> Expression:
@@ -132,6 +136,7 @@ class Rewriter(Expander):
         return Expression(_variable(self._known[exact]))
 
     def _name_constant(self, index: int, exact: Any) -> int:
+        self.spend(_WORK_OF_A_CONSTANT)
         self.constants[index] = Constant.of(exact, self.written[index])
         self.labels[index], self._evident[index] = shortened(exact), self.constants[index].enclosure
         return index
@@ -186,7 +191,8 @@ class Rewriter(Expander):
         if self.is_constant(base) and self.is_constant(exponent):
             if self._sign(base, written) < 0:
                 raise InputError(f"{shortened(written)} is not a real number")
-            if abs(evaluated(exponent.polynomial, self.constants).value) * base.polynomial.bits > MAX_BITS:
+            size = max(abs(evaluated(exponent.polynomial, self.constants).value), 3)  # a root is factored
+            if size * base.polynomial.bits > MAX_BITS:
                 raise LimitError(f"{shortened(written)} is too large: numbers are limited to {MAX_BITS} bits")
             exact = self.exact(base), self.exact(exponent)
             is_simple = count is not None and count.denominator <= MAX_DEGREE

@@ -88,6 +88,8 @@ def test_a_symbols_sign_is_a_constraint():
         ("re(c)", ["c >= 1"], "constraint 1, c >= 1, has a complex value"),
         ("x(1) + x", [], "two variables"),
         ("x(1) + x[1]", [], "two variables"),
+        ("k", ["2j + k = 3", "j >= 0"], r"write 2\*j"),
+        ("exp(1e2000) x", [], "too large"),
         ("x (1)", [], "for a product"),
         ("2^x", [], r"2\^x"),
         ("x^2 + 1e400", [], "too large for a float"),
