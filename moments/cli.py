@@ -140,7 +140,7 @@ def _joined(
     """The command line's constraints and integers join a file's, and its bounds replace those of the file."""
     from moments.model.reading import variable_list
 
-    joined = described | {"constraints": [*described["constraints"], *constraints]}
+    joined: dict[str, Any] = described | {"constraints": [*described["constraints"], *constraints]}
     if integers:
         lists = [described.get("integers") or [], *integers]
         joined["integers"] = [name for names in lists for name in variable_list(names, "integers")]

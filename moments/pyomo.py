@@ -172,7 +172,7 @@ def _results(read: PyomoModel, answer: Solution, seconds: float, limit: float | 
 def _add_point(results: SolverResults, read: PyomoModel, answer: Solution) -> None:
     solution, symbols = results.solution.add(), SymbolMap()
     solution.status = SolutionStatus.optimal if answer.certified else SolutionStatus.feasible
-    solution.gap, multipliers = answer.gap, list(map(float, answer.multipliers))
+    solution.gap, multipliers = answer.gap, list(map(float, answer.multipliers or ()))
     for component in (*read.objectives, *read.constraints, *read.variables):
         symbols.addSymbol(component, component.name)
     for objective in read.objectives:

@@ -106,7 +106,7 @@ def sections(text: str, path: PathLike, variables: Container[str]) -> Iterator[S
             raise LimitError(f"{path} has more than {MOST_WORDS:,} names, numbers and signs, the limit")
         deadline.check()
     yield section.closed()
-    if section.kind != "end":
+    if section.kind not in ("opening", "end"):
         raise InputError(
             f"{path}, line {number}: the file stops without End. If it is complete, add that line"
         )

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import sympy
 
 from moments.algebra.expression import MAX_BITS, shortened
-from moments.algebra.rational import Number, RationalPolynomial, exactly, rounded_down
+from moments.algebra.rational import Number, RationalPolynomial, exactly, magnitude, rounded_down
 from moments.algebra.symbolic import to_number
 from moments.support.errors import InputError, LimitError
 
@@ -67,7 +67,7 @@ def evaluated(polynomial: RationalPolynomial, constants: Mapping[int, Constant])
         factors = [constants[index] for index in term]
         value += (product := coefficient * math.prod(factor.value for factor in factors))
         error += math.prod((abs(f.value) + f.error for f in factors), start=abs(Fraction(coefficient)))
-        error -= abs(product)
+        error -= magnitude(product)
     return Constant(value, error)
 
 

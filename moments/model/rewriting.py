@@ -191,8 +191,8 @@ class Rewriter(Expander):
         if self.is_constant(base) and self.is_constant(exponent):
             if self._sign(base, written) < 0:
                 raise InputError(f"{shortened(written)} is not a real number")
-            size = max(abs(evaluated(exponent.polynomial, self.constants).value), 3)  # a root is factored
-            if size * base.polynomial.bits > MAX_BITS:
+            size, bits = abs(evaluated(exponent.polynomial, self.constants).value), base.polynomial.bits
+            if size * bits > MAX_BITS or 3 * bits > MAX_BITS:  # SymPy factors the base of a root
                 raise LimitError(f"{shortened(written)} is too large: numbers are limited to {MAX_BITS} bits")
             exact = self.exact(base), self.exact(exponent)
             is_simple = count is not None and count.denominator <= MAX_DEGREE

@@ -126,7 +126,8 @@ def test_what_is_not_understood_is_refused_with_its_line(lines, message, is_pip)
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("", "without End"),
+        ("", "has no objective"),
+        ("min x", "line 1: the file stops without End"),
         ("x + y\nend", "line 1: .*opens with Minimize"),
         ("min [ x^2 ]\nend", "line 1: .*followed by / 2"),
         ("min x\nst\nx y >= 1\nend", "line 3: expected <="),
