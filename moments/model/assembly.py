@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from moments.algebra.rational import magnitude
+from moments.algebra.rational import RationalPolynomial, magnitude
 from moments.model.constants import LARGEST
-from moments.model.draft import Draft
+from moments.model.draft import Draft, Row
 from moments.model.hidden import HiddenVariables
 from moments.model.problem import Place, Problem
 from moments.model.rewriting import Rewriter
@@ -23,6 +24,8 @@ def user_order(rewriter: Rewriter) -> list[str]:
 
 def assemble(draft: Draft, rewriter: Rewriter, sense: int, symbols: dict[str, Any]) -> Problem:
     names, hidden = user_order(rewriter), HiddenVariables(draft, rewriter)
+    for index in (p.variables[0] for p in draft.excluded if len(p) == 1 == p.degree):
+        draft.rows = [_without_factor(row, index) if row.is_equality else row for row in draft.rows]
     if draft.excluded and sum(row.is_equality for row in draft.rows) >= len(names):
         # The points of a system are few, and closing the set would add false ones.
         for p in draft.excluded:
@@ -74,6 +77,15 @@ def assemble(draft: Draft, rewriter: Rewriter, sense: int, symbols: dict[str, An
         constants={numbers[i]: rewriter.constants[i].value for i in hidden.order if i in rewriter.constants},
         excluded=tuple(draft.excluded),
     )
+
+
+def _without_factor(row: Row, index: int) -> Row:
+    """x·h = 0 is h = 0 where x cannot be 0."""
+    terms = row.polynomial.terms
+    if not (power := min((term.count(index) for term in terms), default=0)):
+        return row
+    h = RationalPolynomial({t[: t.index(index)] + t[t.index(index) + power :]: v for t, v in terms.items()})
+    return Row(h, True, tuple((owner, math.nan) for owner, _ in row.owners))
 
 
 def _distinct(labels: Sequence[str], is_hidden: Sequence[bool], names: Sequence[str]) -> tuple[str, ...]:

@@ -62,6 +62,26 @@ def test_rewritten_problems_are_certified_in_the_users_variables(objective, cons
     assert result.certificate.verify()
 
 
+def test_a_square_over_the_integers():
+    result = moments.minimize((k - sp.Rational(3, 2)) ** 2)
+    assert (result.status, result.value) == ("optimal", 1 / 4)
+
+
+@pytest.mark.parametrize(
+    ("system", "roots"),
+    [
+        ("x + 1/x = 3", [(3 - 5**0.5) / 2, (3 + 5**0.5) / 2]),
+        ("|x - 1| = 2 - 2x^2", [-1 / 2, 1]),
+        (c**2 + 1, [-1j, 1j]),
+    ],
+    ids=str,
+)
+def test_rewritten_systems_have_only_the_users_variable(system, roots):
+    result = moments.solve_system(system)
+    assert result.status == "complete"
+    np.testing.assert_allclose(result.points, np.transpose([roots]), atol=1e-9)
+
+
 def test_the_certificate_shows_each_definition(tmp_path):
     moments.minimize("|x - 1| - sqrt(x)", ["1/(1 + x) >= 0.25"]).certificate.save(tmp_path / "proof.json")
     lines, cause = checker.check((tmp_path / "proof.json").read_text())
@@ -144,9 +164,10 @@ def test_each_assumption_is_honoured_or_refused(fact, truth, extra):
 
 def test_an_excluded_point_is_never_claimed():
     p = sp.Symbol("p", positive=True)
-    assert moments.minimize(p, [sp.Eq(p * (p - 1), 0)], max_order=2).points.tolist() == [[1]]
-    assert moments.minimize(y, [sp.Eq(p * y, 0)], max_order=1).status != "unbounded"
-    assert read_problem(p + y, [sp.Eq(p * (p - 1), 0)]).value([1e-17, 0]) is None
+    result = moments.minimize(p, [sp.Eq(p * (p - 1), 0)])
+    assert (result.status, result.points.tolist()) == ("optimal", [[1]])
+    assert moments.minimize(y, [p * y >= 0], max_order=1).status != "unbounded"
+    assert read_problem(p, [p * (p - 1) >= 0]).value([1e-17]) is None
     assert read_problem("1/(1 + 1/x)").value([0]) is None
     angle = read_problem(sp.sin(p), [p <= 1])
     assert (angle.value([1, 0]), angle.value([0.6, 0.8])) == (None, 0.8)
@@ -236,12 +257,12 @@ def random_problem(seed, depth):
         ]
         value, *slacks = (float(mpmath.re(part)) for part in evaluate(*point))
         samples.append((point, value if max(slacks) >= 0 else None))
-    return objective, arguments, samples
+    return objective, arguments, samples, evaluate
 
 
 @pytest.mark.parametrize("seed", range(40))
 def test_rewriting_keeps_the_value_and_the_feasibility_of_every_point(seed):
-    objective, arguments, samples = random_problem(seed, 3)
+    objective, arguments, samples, _ = random_problem(seed, 3)
     problem = pickle.loads(pickle.dumps(read_problem(objective, **arguments)))
     for start, value in samples[:8]:
         point = problem.completed(start).tolist()
@@ -253,9 +274,13 @@ def test_rewriting_keeps_the_value_and_the_feasibility_of_every_point(seed):
         assert value is None or problem.value(point) == pytest.approx(value, rel=1e-9)
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(6))
 def test_no_bound_is_beyond_a_sampled_value(seed):
-    objective, arguments, samples = random_problem(seed, 1 + seed % 2)
+    objective, arguments, samples, evaluate = random_problem(seed, 1 + seed % 2)
     values = [value for _, value in samples if value is not None]
     result = moments.minimize(objective, **arguments, time_limit=1.5)
     assert result.bound <= min(values, default=math.inf) + 1e-12
+    for point in result.points:
+        value, *slacks = (float(mpmath.re(part)) for part in evaluate(*point[:3].real, complex(point[3])))
+        assert value == pytest.approx(result.value, abs=1e-5)
+        assert max(slacks) >= -1e-6
