@@ -25,6 +25,7 @@ from moments.presolve.bounds import Box
 from moments.presolve.frame import Frame
 from moments.proof.check import folded
 from moments.proof.exact_algebra import Vector
+from moments.proof.sharpen import can_sharpen, sharpened
 from moments.proof.squares import Squares
 from moments.relaxation.program import Identity, Layout, Program
 from moments.sdp.conic import SolverChoice
@@ -33,6 +34,7 @@ from moments.support import deadline
 from moments.support.arrays import Floats
 
 # In working units, where the objective's largest coefficient and the largest stated moment are about 1.
+_SLACKS = (1e-12, 1e-10, 1e-8, 1e-6, 1e-4, 1e-3, 1e-2)
 _STEPS_INWARDS = (1e-10, 1e-9, 1e-8, 1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2)  # each is also what the bound loses
 _NEGLIGIBLE_MULTIPLIER = 1e-9
 _NUMERICAL_CHARGE = 1e-7  # an identity that misses by more on its box is not worth reporting
@@ -61,6 +63,10 @@ class Bound:
     floors: list[Floor]
     limits: str = ""
     order: int = 0
+
+    @property
+    def owed(self) -> Number:
+        return sum(floor.shortfall for floor in self.floors)
 
     @classmethod
     def of(
@@ -115,9 +121,16 @@ class Dual:
         return np.split(moments, np.cumsum([len(cone.structure.moments) for cone in self.cones]))[:-1]
 
     def costlier_bounds(self, identity: Identity, choice: SolverChoice) -> Iterator[Bound]:
-        """From the least step inwards after which little is owed, and last by solving again in rationals."""
+        """With the residual removed at a lower level; after a step inwards; and by solving again in rationals."""
         program = self.program
         depth = max(1.0, abs(identity.level)) if self.has_objective else identity.level / 2
+        for slack in _SLACKS if self.has_objective and can_sharpen(program) else ():
+            sharp = sharpened(program, identity, identity.level - slack * depth, 0 * identity.grams)
+            if (bound := self.checked(sharp)) is None or deadline.expired():
+                break
+            yield bound
+            if bound.owed <= slack * depth:
+                return
         lowered = replace(
             program, objective=program.objective - (identity.level - depth) * program.denominator
         )
@@ -129,7 +142,7 @@ class Dual:
             multipliers = identity.multipliers + step * (inner.multipliers - identity.multipliers)
             if (bound := self.checked(Identity(0.0, grams, multipliers))) is not None:
                 yield bound
-                if sum(floor.shortfall for floor in bound.floors) <= step * depth:
+                if bound.owed <= step * depth:
                     return
         if self.has_objective and (bound := self.checked(identity, choice)) is not None:
             yield bound

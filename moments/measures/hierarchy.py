@@ -17,7 +17,14 @@ from moments.measures.dual import Bound, Dual, Floor, templates
 from moments.measures.linear import LinearProblem
 from moments.measures.measure import MeasureProblem
 from moments.measures.result import Moments, atomic_integral
-from moments.measures.scaling import box_about, closer_spreads, distant_spreads, measure_frame, stated_spreads
+from moments.measures.scaling import (
+    Spread,
+    box_about,
+    closer_spreads,
+    distant_spreads,
+    measure_frame,
+    stated_spreads,
+)
 from moments.relaxation.cliques import correlative_cliques
 from moments.relaxation.plan import TooLargeError, basis_size
 from moments.relaxation.program import Identity
@@ -35,6 +42,7 @@ from moments.support import deadline
 _EFFORT, _EFFORT_STALLED = 2.0, 0.3
 _LOSS_SHARE = 0.3  # of the allowed gap, which the check may cost before a better proof is sought
 _UNRESOLVED = 1e-7  # in working units: a gap below this is rounding, and only smaller frames can close it
+_RUNAWAY = 100.0  # in working units: a higher level may be on its way to infinity, for want of any measures
 _ROUNDED = "the irrational numbers in the integrands are taken to 50 digits"
 
 
@@ -45,6 +53,7 @@ class Hierarchy:
         self._problem, self._settings = problem, settings
         self._spreads = [stated_spreads(problem.conditions)] * len(problem.measures)
         self._moves, self._spent, self._is_infeasible = 0, 0.0, False
+        self._before_zoom: tuple[list[dict[str, Spread]], float] | None = None  # and the bound then
         self.proved: Bound | None = None
         self.numerical: Bound | None = None
         self.atoms: list[Atoms] | None = None
@@ -140,8 +149,8 @@ class Hierarchy:
 
     def _solve(self, dual: Dual) -> bool:
         """Returns whether the constraints seem feasible."""
-        linear, choice, converged = self._linear, self._settings.solver, False
-        for proposal in proposals(dual.program, choice):
+        linear, choice, is_finite = self._linear, self._settings.solver, False
+        for proposal in proposals(dual.program, choice, high_order=any(f.basis for f in linear.frames)):
             if proposal.outcome in (Outcome.NO_IDENTITY, Outcome.NO_MOMENTS):
                 break
             if (identity := proposal.identity) is None or proposal.moments is None:
@@ -158,10 +167,10 @@ class Hierarchy:
             if self.proved is None:
                 masses = [2 * max(1.0, (m.integral(ONE) or 0.0) / float(m.mass_unit)) for m in self.moments]
                 self._offer(dual.bound_within(identity, list(map(box_about, self.moments)), masses))
-            converged, found = proposal.outcome is Outcome.CONVERGED, self.bounds_by_order.get(self.order)
+            is_finite, found = identity.level < _RUNAWAY, self.bounds_by_order.get(self.order)
             if self._lower >= enough or (found is not None and (proposal.solver != "SCS" or found >= enough)):
                 break
-        return converged or self.atoms is not None
+        return is_finite or self.atoms is not None
 
     def _offer(self, bound: Bound | None) -> None:
         if bound is None:
@@ -219,11 +228,19 @@ class Hierarchy:
     def _reframe(self) -> bool:
         """Move the frames to the latest moments, if those are far from order 1, or in on the atoms."""
         frames, moments = self._linear.frames, self.moments
+        if self._before_zoom is not None and self._lower <= self._before_zoom[1]:
+            self._spreads, self._before_zoom, self._moves = (
+                self._before_zoom[0],
+                None,
+                tuning.MOST_FRAME_MOVES,
+            )
+            self._pose(self.order)  # the rest of the support lay too far out
         if not moments or moments[0].cone.frame is not frames[0] or self._moves >= tuning.MOST_FRAME_MOVES:
             return False
         distant = list(map(distant_spreads, moments))
         if self.atoms is not None and self.value - self._lower <= _UNRESOLVED * self._linear.unit:
             distant = [closer_spreads(frame, *atoms) for frame, atoms in zip(frames, self.atoms, strict=True)]
+            self._before_zoom = (self._spreads, self._lower) if any(distant) else None
         if any(distant):
             self._spreads = [old | new for old, new in zip(self._spreads, distant, strict=True)]
             self._moves += 1

@@ -97,9 +97,10 @@ def sum_of_squares(
 def _with_factor(block: GramBlock) -> list[_Part] | None:
     """A definite matrix in whole numbers, with a Cholesky factor that leaves a diagonally dominant rest."""
     entries = [entry for vector in block.vectors for entry in _entries(vector)]
+    if not 1 < len(block.matrix) == len(entries):
+        return None
     matrix = np.array(block.matrix, float)
-    least = np.linalg.eigvalsh(matrix)[0]
-    if not (1 < len(matrix) == len(entries) and least > _SINGULAR * abs(matrix).max()):
+    if not (least := np.linalg.eigvalsh(matrix)[0]) > _SINGULAR * abs(matrix).max():
         return None
     factor = np.linalg.cholesky(matrix - least / 2 * np.eye(len(matrix)))
     common = math.lcm(*{entry.denominator for row in block.matrix for entry in row})
@@ -119,7 +120,7 @@ def _with_factor(block: GramBlock) -> list[_Part] | None:
 
 def _as_squares(block: GramBlock) -> list[_Part] | None:
     """For a singular matrix, which only rationals can show to be semidefinite."""
-    values = np.linalg.eigvalsh(np.array(block.matrix, float))
+    values = np.linalg.eigvalsh(np.array(block.matrix, float)) if len(block.matrix) > 1 else np.zeros(1)
     if len(values) > MAX_EXACT_BLOCK or values[0] < -_SINGULAR * values[-1]:
         return None
     if (squares := block.squares()) is None:

@@ -29,6 +29,7 @@ from moments.relaxation.formulation import Formulation
 from moments.relaxation.plan import basis_size
 from moments.relaxation.program import Identity
 from moments.sdp.conic import SolverChoice
+from moments.solve.orders import OUT_OF_TIME
 from moments.solve.result import Assignment
 from moments.solve.settings import Settings
 from moments.squares.cone import deepest
@@ -41,6 +42,7 @@ from moments.squares.terms import looks_rounded, size_at
 from moments.squares.written import Written
 from moments.support import deadline
 from moments.support.arrays import EPSILON
+from moments.support.errors import InputError
 from moments.support.threads import one_blas_thread
 
 _BOUNDARY = 1e-7  # in working units: a least eigenvalue nearer to 0 may be 0, and squares may miss by as much
@@ -87,7 +89,9 @@ def sos(
                 else found
             )
         except deadline.OutOfTimeError:
-            return Decomposition(SosStatus.UNKNOWN, None, None, "The time limit was reached.")
+            return Decomposition(SosStatus.UNKNOWN, None, None, OUT_OF_TIME)
+        except OverflowError:
+            raise InputError("the coefficients span more than a float can (1.8e308): rescale them") from None
 
 
 def exact_squares(problem: Problem, settings: Settings) -> list[tuple[Number, RationalPolynomial]] | None:
@@ -294,5 +298,5 @@ class _Decision:
             return replace(
                 found, nonnegative=True, message=message, denominator=multiple[1], _written=multiple[0]
             )
-        ending = "The time limit was reached." if deadline.expired() else "No negative value was found."
+        ending = OUT_OF_TIME if deadline.expired() else "No negative value was found."
         return replace(found, message=f"{found.message} {ending}")

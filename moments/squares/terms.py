@@ -1,6 +1,5 @@
 """What a polynomial's terms say about it, apart from their signs."""
 
-import decimal
 from collections.abc import Iterable, Sequence
 from fractions import Fraction
 from typing import Any
@@ -9,9 +8,8 @@ from moments.algebra.rational import Number, RationalPolynomial
 from moments.algebra.symbolic import to_sympy
 
 _DEGREE_OF_FLOATS = 12
-# A fraction whose numerator is longer than this was most likely rounded to a float.
 _BITS_OF_A_TYPED_NUMBER = 44
-_DIGITS_OF_A_TYPED_SUM = 4  # other than 0 and 9, as in 1 + 1e-30 or 2 − 1e-20, which are long but exact
+_SHORT_DIVISOR = 10**6  # a float that was divided by such a number is still known by its power of two
 
 
 def terms_of(polynomials: Iterable[RationalPolynomial]) -> RationalPolynomial:
@@ -32,10 +30,10 @@ def looks_rounded(polynomials: Iterable[RationalPolynomial]) -> bool:
 
 
 def _is_long(value: Number) -> bool:
-    if value.denominator == 1 or value.numerator.bit_length() <= _BITS_OF_A_TYPED_NUMBER:
-        return False
-    digits = decimal.Context(prec=100).divide(value.numerator, value.denominator).as_tuple().digits
-    return sum(digit not in (0, 9) for digit in digits) > _DIGITS_OF_A_TYPED_SUM
+    """A long numerator over a power of two. A decimal is exact, however long."""
+    twos = value.denominator & -value.denominator
+    is_binary = twos > 1 and value.denominator // twos <= min(twos, _SHORT_DIVISOR)
+    return is_binary and value.numerator.bit_length() > _BITS_OF_A_TYPED_NUMBER
 
 
 def size_at(polynomial: RationalPolynomial, point: Sequence[float | Number]) -> Fraction:

@@ -35,6 +35,7 @@ def assert_exact(p):
     [
         sympy.S.Zero,
         sympy.Integer(5),
+        x**2 / 10**200 + 10**200,
         2 * x**4 + 2 * x**3 * y - x**2 * y**2 + 5 * y**4,
         3 * (x - y) ** 2 + z**4 + 1,
         sympy.expand((x**2 - 2) ** 2),

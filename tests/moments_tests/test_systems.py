@@ -259,6 +259,7 @@ def test_close_simple_roots_of_rounded_equations_stay_apart():
 
 def test_a_long_typed_decimal_is_not_taken_for_rounding():
     assert solve_system("x = 1.00000000000000001", "x <= 1").status == "infeasible"
+    assert solve_system("x = sqrt(2)", "x >= 1.41421356237309505").status == "infeasible"
 
 
 def test_no_relaxation_is_set_up_after_the_time_limit(monkeypatch):
