@@ -32,9 +32,11 @@ plugins:
 # The hook adds any other page of docs/ under "More", and makes index.md and the two reference pages.
 nav:
   - index.md
-  - Polynomials: [writing-problems.md, polynomial-problems.md, certificates.md, modelling.md, gloptipoly.md, local-solvers.md]
+  - Tutorials: [tutorial-proof.md, tutorial-reconstruction.md]
+  - Polynomials:
+      [polynomial-problems.md, writing-problems.md, branching.md, certificates.md, modelling.md, gloptipoly.md, local-solvers.md]
   - Geometry:
       [poses.md, two-views.md, estimators.md, bundle-adjustment.md,
        pose-graphs.md, reconstruction.md, wand.md, files.md]
-  - Reference: [commands.md, interface.md, reference-moments.md, reference-geometry.md, measurements.md]
-  - Inside: [proofs-pixels.md, proofs-epipolar.md, proofs-ratios.md, architecture.md]
+  - Reference: [glossary.md, commands.md, interface.md, reference-moments.md, reference-geometry.md, measurements.md]
+  - Inside: [proofs-pixels.md, proofs-epipolar.md, proofs-ratios.md, architecture.md, contributing.md]

@@ -7,6 +7,7 @@ expanded, so that its proof needs Gram matrices. The last rows give how far a ti
 import statistics
 import time
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -51,7 +52,7 @@ def rows() -> Iterator[Row]:
         "≤ 1",
         ratio <= 1,
     )
-    yield from (row for row, _, _ in runs)
+    yield from (replace(row, published=False) for row, _, _ in runs)
     terms, _ = large_problems.broyden_tridiagonal(1000)
     for form, parts in (("as squares", terms), ("expanded", map(sympy.expand, terms))):
         yield checked(f"Broyden in 1,000 variables, {form}", partial(moments.minimize, sympy.Add(*parts)))[0]
