@@ -35,7 +35,7 @@ class Factor:
             )
             return
         try:
-            self._solver = qdldl.Solver(sparse.csc_matrix(matrix.T))
+            self._solver = qdldl.Solver(_upper_by_columns(matrix), upper=True)
         except RuntimeError as error:
             raise np.linalg.LinAlgError(str(error)) from None
 
@@ -60,9 +60,19 @@ class Factor:
             return linalg.cho_solve((self._cholesky, True), columns, check_finite=False).reshape(right.shape)
         return np.column_stack([self._solver.solve(column) for column in columns.T]).reshape(right.shape)
 
+    def is_definite(self) -> bool:
+        return self._cholesky is not None or bool((self._solver.factors()[1] > 0).all())
+
     def parts(self) -> tuple[sparse.csc_array, Floats, Ints]:
         """L, D and p, with matrix[p][:, p] ≈ L diag(D) Lᵀ. L holds its diagonal. D may have any signs."""
         if self._cholesky is not None:
             return sparse.csc_array(self._cholesky), np.ones(self.order), np.arange(self.order)
         below, D, p = self._solver.factors()
         return sparse.csc_array(below) + sparse.eye_array(self.order, format="csc"), D, p
+
+
+def _upper_by_columns(matrix: sparse.csr_array) -> sparse.csc_matrix:
+    """The transpose of the lower triangle, more quickly than `sparse.triu`. No row may be empty."""
+    kept = matrix.indices <= np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+    starts = np.append(0, np.cumsum(np.add.reduceat(kept, matrix.indptr[:-1], dtype=np.int64)))
+    return sparse.csc_matrix((matrix.data[kept], matrix.indices[kept], starts), matrix.shape)

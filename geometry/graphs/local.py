@@ -174,7 +174,7 @@ def _factored_hessian(problem: Problem, X: Floats) -> Factor:
     curved = diagonal.copy()
     curved[:, :d, :d] -= problem.multipliers(X, problem.forces(problem.residuals(X)))
     with suppress(np.linalg.LinAlgError):
-        if ((factor := Factor(on_motions(curved), graph.dense)).parts()[1] > 0).all():
+        if (factor := Factor(on_motions(curved), graph.dense)).is_definite():
             return factor
     return Factor.of_semidefinite(on_motions(diagonal), graph.dense)
 

@@ -53,8 +53,11 @@ class Convexity:
 
 
 @np.errstate(all="ignore")
-def prove_convex(problem: Problem, multipliers: Floats) -> Convexity | None:
-    """The proof that M − Λ is positive definite without the anchor's rows, or None."""
+def prove_convex(problem: Problem, multipliers: Floats, first_lowering: float = 0.0) -> Convexity | None:
+    """The proof that M − Λ is positive definite without the anchor's rows, or None.
+
+    The first attempt lowers the diagonal by the share `first_lowering`, and measures what is needed.
+    """
     multipliers = symmetric(multipliers)
     diagonal, head_by_tail = problem.blocks
     diagonal = diagonal.copy()
@@ -66,7 +69,7 @@ def prove_convex(problem: Problem, multipliers: Floats) -> Convexity | None:
     # For any positive s, a symmetric E is at most diag(|E|s / s). This s makes that independent of units.
     scale = 1 / np.sqrt(entries)
     forming = _forming_error(problem, multipliers, scale) / scale
-    lowering = np.zeros(len(entries))
+    lowering = first_lowering * entries
     for _ in range(_ATTEMPTS):
         lowered = entries - lowering
         S.setdiag(lowered)

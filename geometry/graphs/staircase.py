@@ -13,7 +13,7 @@ from geometry.core.rotations import nearest_rotation
 from geometry.graphs.local import LocalSolver
 from geometry.graphs.problem import Problem
 from geometry.graphs.proof import Convexity, dual_bound, prove_convex
-from geometry.graphs.tolerances import EXTRA_RANKS, SHIFT_RATIO
+from geometry.graphs.tolerances import EXTRA_RANKS, SHIFT_RATIO, USUAL_LOWERING
 from moments.support.arrays import EPSILON, Floats
 from moments.support.results import Result
 from moments.support.threads import one_blas_thread
@@ -64,9 +64,9 @@ def _best_bound(problem: Problem, X: Floats, cost: float) -> tuple[float, Convex
     multipliers = problem.multipliers(X, problem.forces(problem.residuals(X)))
     bound, least = 0.0, None
 
-    def succeeds(shift: float) -> bool:
+    def succeeds(shift: float, lowering: float = 0.0) -> bool:
         nonlocal bound, least
-        convexity = prove_convex(problem, multipliers - shift * np.eye(d))
+        convexity = prove_convex(problem, multipliers - shift * np.eye(d), lowering)
         if convexity is not None:
             bound, least = max(bound, dual_bound(problem, convexity, X[..., :d])), convexity
         return convexity is not None
@@ -74,7 +74,10 @@ def _best_bound(problem: Problem, X: Floats, cost: float) -> tuple[float, Convex
     # A shift η costs the bound about η·d·nodes or less. Past the largest Λᵢ, a shift cannot fail.
     low = max(gap / (2 * d * problem.graph.nodes), EPSILON * gap)
     high = max(2 * float(np.linalg.norm(multipliers, axis=(1, 2)).max()), low)
-    if (X.shape[2] == d and succeeds(0.0) and cost - bound <= gap) or succeeds(low):
+    for lowering in (USUAL_LOWERING, 0.0) if X.shape[2] == d else ():
+        if succeeds(0.0, lowering) and cost - bound <= gap:
+            return bound, least
+    if succeeds(low):
         return bound, least
     while high > SHIFT_RATIO * low and cost - bound > gap:
         middle = np.sqrt(low) * np.sqrt(high)

@@ -17,7 +17,7 @@ CONVERGED = 1e-12
 NEWTON_STEPS = 100
 CONJUGATE_GRADIENT_STEPS = 150
 # A pose graph's Hessian is factored again after a step that took this many iterations.
-STALE_AFTER = 12
+STALE_AFTER = 8
 # Added to a preconditioner's diagonal, as a share of it, to keep the pivots positive despite rounding.
 RIDGE = 1e-14
 
@@ -25,3 +25,5 @@ RIDGE = 1e-14
 EXTRA_RANKS = 6
 # The least shift that makes the Lagrangian convex is found to within this factor.
 SHIFT_RATIO = 4.0
+# This share of the diagonal pays for the rounding of most factorisations, and saves the one that measures it.
+USUAL_LOWERING = 2e-11
