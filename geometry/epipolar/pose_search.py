@@ -126,10 +126,11 @@ def search(views: Views, known: Floats | None = None) -> Search:
     # The cap keeps one wrong match, which happens to lie on its epipolar line, from choosing the pose.
     poses = Poses.of(views, E, margin)
     scores = costs + poses.charges.sum(axis=1)
-    order = np.argsort(scores, kind="stable")
+    rivals = scores < scores.min() + margin
+    # Among poses that the noise cannot tell apart, one with every point in front goes first.
+    order = np.lexsort((scores, ~(rivals & poses.in_front.all(axis=1))))
     best, noise = order[0], noise._replace(cost=float(costs[order[0]]))
     degeneracy = _flatness(views.matches, noise, H, R)
-    rivals = scores < scores[best] + margin
     if degeneracy is Degeneracy.PLANAR:
         rivals |= of_plane
     elif degeneracy is None and (rivals.sum() > 1 or _is_loose(views.matches, E[best], noise)):

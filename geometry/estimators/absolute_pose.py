@@ -27,7 +27,7 @@ from geometry.ratios.boxes.tolerances import allowed_gap
 from moments.support.arrays import EPSILON, Bools, Floats
 from moments.support.results import Result
 
-# With fewer points than this there are often several minima, so all the starts are tried at once.
+# With fewer points than this, off a plane, there are often several minima, so all the starts are tried at once.
 _FEW_POINTS = 8
 # The many starts descend on this many points, and only their distinct minima on all.
 _SAMPLE = 64
@@ -176,6 +176,10 @@ class _Cloud:
                 "the pixels coincide, which no camera makes of points that are not collinear"
             )
 
+    @property
+    def is_flat(self) -> bool:
+        return bool(self.spreads[2] <= _FLAT**2 * self.spreads[1])
+
     def to_world(self, poses: Floats) -> Floats:
         moved = poses.copy()
         columns = self.axes.T @ poses[:, :9].reshape(-1, 3, 3)
@@ -200,7 +204,7 @@ class _Cloud:
     def solve(self, known: Floats) -> tuple[_Minima, Bound]:
         """Descend and try a short proof. Only if that fails, search widely and subdivide at length."""
         count, floor, value = len(self.seen.points), self.seen.floor, 0.0
-        thorough = count < _FEW_POINTS
+        thorough = count == 3 or (count < _FEW_POINTS and not self.is_flat)
         found = self.minima(known, thorough=thorough)
         for _ in range(_ROUNDS + 1):
             cost = float(found.costs[0])
@@ -228,9 +232,8 @@ class _Cloud:
         close = int((found.costs <= noise.cost + noise.margin(6)).sum())
         stiffness = dsyev(found.normals[0, :6, :6], compute_v=False, lower=True)[0][0]
         ambiguous = close > 1 or stiffness * LOOSE_ANGLE**2 < noise.excess(1)
-        is_flat = self.spreads[2] <= _FLAT**2 * self.spreads[1]
         return max(
-            close, min(len(found.costs), 1 + int(is_flat))
+            close, min(len(found.costs), 1 + self.is_flat)
         ), Degeneracy.AMBIGUOUS if ambiguous else None
 
 
