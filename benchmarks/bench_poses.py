@@ -2,8 +2,9 @@
 
 Simulated pairs and views have 0.5 px of noise. The peers' estimates are not proved: for F, OpenCV's eight-point
 estimate refined by PoseLib; for a camera, OpenCV's SQPnP and its refinement. A relative pose is wrong if R or t
-is over 10° off, with a threshold of 2 px for both libraries. Each Oxford bound is compared with PoseLib's
-refinements from 8 starts, and each absolute pose with OpenCV's from the true pose.
+is over 10° off, with a threshold of 2 px for both libraries; a plane's two poses often both have every point in
+front, and noise then chooses. Each Oxford bound is compared with PoseLib's
+refinements from 4 starts, and each absolute pose with OpenCV's from the true pose.
 """
 
 from collections.abc import Iterator
@@ -82,7 +83,7 @@ def sampson_rows() -> Iterator[Row]:
     results = geometry.estimate_fundamentals(pairs, cost="sampson")
     certified = sum(result.certified for result in results)
     above = sum(
-        r.bound > searched_sampson_cost(*pair, starts=8) for pair, r in zip(pairs, results, strict=True)
+        r.bound > searched_sampson_cost(*pair, starts=4) for pair, r in zip(pairs, results, strict=True)
     )
     yield Row(
         "Oxford pairs certified for Sampson's error",

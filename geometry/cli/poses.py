@@ -76,6 +76,9 @@ def absolute_pose(
         int | None, typer.Option(metavar="I", help="The view of a scene, counted from 0.")
     ] = None,
     threshold: Threshold = None,
+    time_limit: Annotated[
+        float, typer.Option(metavar="SECONDS", help="Go on this long if the usual proof fails.")
+    ] = 0.0,
     cameras: Cameras = None,
     plot: Plot = None,
     overwrite: Overwrite = False,
@@ -93,7 +96,9 @@ def absolute_pose(
         seen_by(path, cameras, view, undistorted=False) if in_scene else (None, *read_correspondences(path))
     )
     intrinsics = _lens(lens, "--lens", scene, view or 0)
-    result = geometry.estimate_absolute_pose(points, pixels, intrinsics, threshold=threshold)
+    result = geometry.estimate_absolute_pose(
+        points, pixels, intrinsics, threshold=threshold, time_limit=time_limit
+    )
     _report(result, "points", {"centre": -result.R.T @ result.t}, "errors", as_json)
     if plot:
         errors = project(result.P, points) - intrinsics.undistort(pixels)

@@ -18,8 +18,9 @@ from geometry import (
 from geometry.epipolar import constraints, sampson, sampson_proof
 from geometry.epipolar.pairs import NormalisedPairs
 from geometry.epipolar.pose_search import Views, local_minima
-from geometry.estimators import absolute_pose, pose_proof
+from geometry.estimators import pose_proof, pose_search
 from geometry.estimators.pose_descent import Sightings
+from geometry.estimators.pose_relaxation import relax_pose
 from geometry.ratios.boxes import search
 from tests.geometry_tests.two_view_cases import simulated
 
@@ -30,7 +31,7 @@ def normalised(x1, x2):
 
 
 def cloud_of(view):
-    return absolute_pose._Cloud(Sightings(view.points, view.pixels - view.K[:2, 2], view.K[:2, :2].copy()))
+    return pose_search.Cloud(Sightings(view.points, view.pixels - view.K[:2, 2], view.K[:2, :2].copy()))
 
 
 def test_the_cubics_vanish_exactly_where_they_should():
@@ -205,3 +206,18 @@ def test_pixels_in_tiny_units_are_proved_as_closely_as_any():
         small, usual = estimate(unit, scale * pair.K), estimate(1, pair.K)
         assert (small.certified, small.degeneracy) == (True, None)
         assert small.bound / unit**2 == pytest.approx(usual.cost, rel=1e-6)
+
+
+def test_the_relaxation_bounds_a_pose_from_below_whatever_the_cutoff():
+    view = simulated_view(4, 4, noise=20.0)
+    cloud, best = cloud_of(view), estimate_absolute_pose(*view[:3])
+    bound, poses = relax_pose(cloud.given, 1.5 * best.cost, max_order=2)
+    assert 0 < bound <= best.cost
+    assert cloud.given.squared_errors(poses).sum(axis=1).min() == pytest.approx(best.cost, rel=1e-4)
+
+
+def test_a_time_limit_lets_the_proof_go_on(monkeypatch):
+    monkeypatch.setattr(pose_search, "most_passes", lambda count: 20)
+    view = simulated_view(0, 4)
+    assert not estimate_absolute_pose(*view[:3]).certified
+    assert estimate_absolute_pose(*view[:3], time_limit=600).proof == "subdivision"
