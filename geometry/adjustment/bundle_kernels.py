@@ -67,7 +67,7 @@ def fill_jacobians(
     by[0, 2] = by[1, 3] = 1.0
     has_rare_terms = False
     for slot in slots.flat:
-        has_rare_terms |= 8 <= slot < FOCAL
+        has_rare_terms |= 8 <= int(slot) < FOCAL
     for m in range(len(view)):
         v, p = np.uint64(view[m]), np.uint64(point[m])
         Y0, Y1 = _in_camera(poses, v, points, p, 0), _in_camera(poses, v, points, p, 1)

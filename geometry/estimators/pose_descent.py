@@ -68,23 +68,23 @@ def descend(seen: Sightings, starts: Floats) -> Descents:
 
 def facing_starts(seen: Sightings, spreads: Floats) -> Floats:
     """The two poses of the points' plane z = 0, seen from afar. ΣXXᵀ is diag(`spreads`)."""
-    rays = seen.rays
-    x, y, z = rays.sum(axis=0).tolist()
+    rays = np.ones((len(seen.pixels), 3))
+    rays[:, :2] = seen.coordinates
+    x, y, z = (rays[:, 2] @ rays).tolist()
     length, level = math.hypot(x, y, z), math.hypot(x, z)
     x, y, z, level = x / length, y / length, z / length, level / length
     camera = np.array([[z / level, 0, -x / level], [-x * y / level, level, -y * z / level], [x, y, z]])
     turned = rays @ camera.T
+    turned /= np.abs(turned[:, 2:]) + 1e-3  # in a wide view, a ray may be across the mean one
     # Each axis is seen as the first two entries of a column of R, over the distance. The columns' third entries
     # make them orthogonal and equally long.
     (a, c), (b, d) = (seen.points.T[:2] @ turned[:, :2] / spreads[:2, None]).tolist()
     third = complex(b * b + d * d - a * a - c * c, -2 * (a * b + c * d)) ** 0.5
     scale = math.hypot(a, c, third.real) or math.nan
-    a, b, c, d, starts = a / scale, b / scale, c / scale, d / scale, np.empty((2, 4, 3))
-    for start, (e, f) in zip(starts, ((third.real, third.imag), (-third.real, -third.imag)), strict=True):
-        e, f = e / scale, f / scale
-        start[:3] = [[a, c, e], [b, d, f], [c * f - e * d, e * b - a * f, a * d - c * b]]
-    starts[:, :3], starts[:, 3] = starts[:, :3] @ camera, camera[2] / scale
-    return starts.reshape(2, 12)
+    a, b, c, d, e, f = a / scale, b / scale, c / scale, d / scale, third.real / scale, third.imag / scale
+    g, h, i = c * f - e * d, e * b - a * f, a * d - c * b
+    starts = [a, c, e, b, d, f, g, h, i, 0, 0, 1 / scale, a, c, -e, b, d, -f, -g, -h, i, 0, 0, 1 / scale]
+    return (np.array(starts).reshape(8, 3) @ camera).reshape(2, 12)
 
 
 def scattered_starts(seen: Sightings) -> Floats:

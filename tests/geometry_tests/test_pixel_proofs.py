@@ -1,6 +1,7 @@
 """The branch and bound behind the Sampson and absolute-pose certificates, against sampling and against SciPy."""
 
 from fractions import Fraction
+from itertools import permutations
 
 import numpy as np
 import pytest
@@ -22,6 +23,8 @@ from geometry.estimators import pose_proof, pose_search
 from geometry.estimators.pose_descent import Sightings
 from geometry.estimators.pose_relaxation import relax_pose
 from geometry.ratios.boxes import search
+from geometry.ratios.boxes.bounds import SUM_ERROR, Box, Problem
+from geometry.ratios.boxes.ellipsoids import Ellipsoid
 from tests.geometry_tests.two_view_cases import simulated
 
 
@@ -95,6 +98,30 @@ def test_no_pass_cuts_away_a_feasible_point_below_the_cutoff(kind, monkeypatch):
         holds = ((low <= z) & (z <= high)).all(axis=2)
         assert holds.any(axis=0).all()
         assert (bounds <= costs)[holds].all()
+
+
+@pytest.mark.parametrize("numerators", [1, 2])
+def test_on_any_box_the_quadratic_is_below_the_cost_and_the_slab_covers_the_cubic(numerators):
+    """With one observation of random terms, no slack in another can hide a wrong inequality."""
+    random, n, tightest = np.random.default_rng(0), 4, 0.0
+    for size in np.geomspace(0.003, 3, 300):
+        terms, cubic = random.normal(size=(5, n, 1)), random.normal(size=(n, n, n))
+        cubic = sum(cubic.transpose(order) for order in permutations(range(3)))
+        problem = Problem(terms, numerators, np.zeros((2, 1)), cubic.reshape(1, n, -1), 0, False, np.ones(n))
+        low = np.append(1, random.normal(size=n - 1))
+        high = low + np.append(0, size * random.random(n - 1) ** 3)
+        nodes, box = np.tile([*low, *high, 0.0], (n + 2, 1)), Box.with_room(problem)
+        search._search(problem, np.zeros(1), 1e12, 0.0, 0.0, nodes, box, Ellipsoid.with_room(n, n + 1))
+        z = low + (high - low) * random.beta(0.3, 0.3, (200, n))
+        v = np.column_stack([(z - box.origin) / np.maximum(box.radii, 1e-300), np.ones(len(z))])
+        squares = np.square(z @ terms[..., 0].T)
+        cost = squares[:, :numerators].sum(axis=1) / squares[:, numerators:].sum(axis=1)
+        quadratic = np.einsum("ij,jk,ik->i", v, np.tril(box.cost) + np.tril(box.cost, -1).T, v)
+        assert (quadratic <= cost + box.figures[SUM_ERROR]).all()
+        rest = np.einsum("jkp,ij,ik,ip->i", cubic, z, z, z) - v @ box.slabs[n, :-1]
+        assert (np.abs(rest) <= box.slabs[n, -1]).all()
+        tightest = max(tightest, (quadratic / cost).min())
+    assert tightest > 1 - 1e-8
 
 
 def test_the_proof_refuses_a_local_minimum_of_f_and_points_to_the_global_one(shared):
