@@ -278,8 +278,8 @@ def test_rewriting_keeps_the_value_and_the_feasibility_of_every_point(seed):
 def test_no_bound_is_beyond_a_sampled_value(seed):
     objective, arguments, samples, evaluate = random_problem(seed, 1 + seed % 2)
     values = [value for _, value in samples if value is not None]
-    result = moments.minimize(objective, **arguments, time_limit=1.5)
-    assert result.bound <= min(values, default=math.inf) + 1e-12
+    result = moments.minimize(objective, **arguments, time_limit=30)
+    assert -math.inf < result.bound <= min(values, default=math.inf) + 1e-12
     for point in result.points:
         value, *slacks = (float(mpmath.re(part)) for part in evaluate(*point[:3].real, complex(point[3])))
         assert value == pytest.approx(result.value, abs=1e-5)
