@@ -1,9 +1,7 @@
 """Polynomial problems at scale.
 
-`moments.minimize` at default settings on SymPy expressions, one run each in a fresh process; times leave out
-the making of the expression, and memory is the process's peak. An objective written as a sum of squares has a
-bound that needs no solver, so each chain is also solved expanded, where only the sparse relaxation can prove it.
-"The rest" is everything outside the SDP solver: reading, presolve, local search, building and checking.
+One run each at default settings, in a fresh process, with its peak memory. Written as squares, a chain has a bound
+that needs no solver; expanded, it needs the sparse relaxation.
 """
 
 from collections.abc import Iterator
@@ -26,7 +24,15 @@ def modelling_row(what: str, done: Run) -> Row:
         f"the SDP solver: {duration(done.solver_seconds)}",
         done.modelling_seconds / done.solver_seconds,
     )
-    return Row(f"{what}: building and checking", ours, solver, f"ratio {ratio:.2f}", "ratio < 1", ratio < 1)
+    return Row(
+        f"{what}: building and checking",
+        ours,
+        solver,
+        f"ratio {ratio:.2f}",
+        "ratio < 1",
+        ratio < 1,
+        published=False,
+    )
 
 
 def chain_rows() -> Iterator[Row]:

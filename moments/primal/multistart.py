@@ -94,7 +94,8 @@ def seems_attained(local: LocalProblem, point: Point) -> bool:
         return frame.box.finite or point.settled
     centred = LocalProblem(centred_on(frame, point.x))
     again = polish(centred.functions, centred.extended(centred.frame.to_working(point.x)), near=True)
-    stays = np.abs(again.x[: frame.count]).max(initial=0.0) < _STAYED
+    unbounded = [place for place, index in enumerate(frame.free) if not frame.box.bounded(index)]
+    stays = np.abs(again.x[unbounded]).max(initial=0.0) < _STAYED
     if again.settled or not stays:
         return bool(stays)
     # Degenerate constraints keep a solver from settling, and then it is enough that it finds nothing better.

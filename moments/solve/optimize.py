@@ -77,7 +77,7 @@ def minimize(
         order, max_order, tol, solver, solver_options, sparsity, time_limit, branch, executor, basis
     )
     read = partial(read_problem, objective, constraints, variables, integers=integers, bounds=bounds)
-    return solve_problem(read, settings, start)
+    return _read_and_solve(read, 1, settings, start)
 
 
 def maximize(
@@ -103,20 +103,18 @@ def maximize(
     settings = Settings.checked(
         order, max_order, tol, solver, solver_options, sparsity, time_limit, branch, executor, basis
     )
-    read = partial(
-        read_problem, objective, constraints, variables, integers=integers, bounds=bounds, sense=-1
-    )
-    return solve_problem(read, settings, start)
+    read = partial(read_problem, objective, constraints, variables, integers=integers, bounds=bounds)
+    return _read_and_solve(read, -1, settings, start)
 
 
-def solve_problem(read: Callable[[], Problem], settings: Settings, start: Any = None) -> Solution:
+def _read_and_solve(read: Callable[..., Problem], sense: int, settings: Settings, start: Any) -> Solution:
     """Reading the problem counts towards the time limit."""
     try:
         with deadline.within(settings.time_limit), one_blas_thread():
-            problem = read()
+            problem = read(sense=sense)
             return solve(problem, settings, None if start is None else problem.completed(start))
     except deadline.OutOfTimeError:
-        nothing = State(Reformulation.of(Problem((), ZERO)), Incumbent(settings.tolerance))
+        nothing = State(Reformulation.of(Problem((), ZERO, sense=sense)), Incumbent(settings.tolerance))
         return solution(
             replace(nothing, advice="The time limit was reached while the problem was being read.")
         )

@@ -24,10 +24,10 @@ def solution(state: State) -> Solution:
     attained = _is_attained(state)
     status, chosen = _status(state, attained), _reported_bound(state)
     found = state.incumbent.points if status in (Status.OPTIMAL, Status.FEASIBLE) else ()
-    rows = sorted(
-        (problem.user_point(point.x[: problem.count].tolist()) for point in found),
-        key=lambda row: np.round(np.concatenate([np.real(row), np.imag(row)]), 7).tolist(),
-    )
+    # Points that differ only in hidden variables are one to the user.
+    shown = (problem.user_point(point.x[: problem.count].tolist()) for point in reversed(found))
+    by_place = {tuple(float(f"{v:.9e}") for v in (*np.real(row), *np.imag(row))): row for row in shown}
+    rows = [by_place[place] for place in sorted(by_place, key=lambda place: np.round(place, 7).tolist())]
     value = found[0].value if found else math.inf
     bound = -math.inf if state.curve or chosen is None else min(chosen.value, value)
     certificate: Certificate | Curve | None = state.curve

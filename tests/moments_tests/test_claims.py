@@ -183,3 +183,22 @@ def test_what_a_solver_prints_stays_off_standard_output(monkeypatch, capfd):
     assert moments.minimize("x + y", DISC, solver="SCS").certified
     out, err = capfd.readouterr()
     assert (out, set(err.splitlines())) == ("", {"from C", "from Python"})
+
+
+@pytest.mark.parametrize(
+    ("optimise", "nothing"), [(moments.minimize, -math.inf), (moments.maximize, math.inf)]
+)
+def test_running_out_of_time_while_reading_claims_nothing(optimise, nothing):
+    with deadline.until(0.0):
+        result = optimise("(a + b + c + d + e + f)^12", time_limit=1)
+    assert (result.status, result.bound) == ("unknown", nothing)
+    assert "being read" in result.message
+
+
+@pytest.mark.parametrize("objective", ["sqrt(2) x y + x^2 + y^2 - x", "(x - sqrt(2) y)^2"])
+def test_an_irrational_constant_does_not_look_like_a_runaway(objective):
+    assert moments.minimize(objective).certified
+
+
+def test_a_point_is_listed_once_whatever_its_hidden_variables():
+    assert moments.minimize("cos(t + 1)", ["t = 1"]).points.shape == (1, 1)
