@@ -7,7 +7,6 @@ best similarity. Of our points, those that only two views see are counted apart,
 
 import shutil
 import tempfile
-import time
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -15,8 +14,7 @@ import numpy as np
 
 import geometry
 from benchmarks.harness import SHARED, Row, best_times, duration, timing_row
-from benchmarks.processes import in_new_process
-from benchmarks.reconstructions import centres_of, mean_error, pycolmap, true_centres, write_database
+from benchmarks.reconstructions import centres_of, mean_error, pycolmap, true_centres
 
 STRECHA = SHARED / "data" / "strecha"
 
@@ -66,30 +64,9 @@ def from_photographs() -> Row:
     )
 
 
-def timed(database: Path) -> tuple[float, np.ndarray]:
-    geometry.reconstruct(geometry.simulate.scene())
-    began = time.perf_counter()
-    poses = geometry.reconstruct(database).scene.poses
-    return time.perf_counter() - began, poses
-
-
-def five_hundred_views(scratch: Path) -> Row:
-    truth = geometry.simulate.scene(500, 15_000, track_length=8)
-    pairs = write_database(truth, scratch / "ring.db", wrong_share=0.1)
-    (seconds, poses), peak = in_new_process(timed, scratch / "ring.db")
-    adjusted = geometry.bundle_adjust(truth, fixed_intrinsics=True).scene.poses
-    error, least = (mean_error(centres_of(each), centres_of(truth.poses)) for each in (poses, adjusted))
-    return Row(
-        f"500 simulated views, {pairs:,} pairs, a tenth of them wrong",
-        f"{np.isfinite(poses[:, 0, 0]).sum()} images, {duration(seconds)}, {peak / 1e9:.2f} GB",
-        comparison=f"{error / least:.2f} of the error of adjusting the truth",
-    )
-
-
 def rows() -> Iterator[Row]:
     pycolmap.logging.minloglevel = int(pycolmap.logging.FATAL)
     with tempfile.TemporaryDirectory() as scratch:
         for name in ("fountain-P11", "Herz-Jesus-P25", "castle-P19"):
             yield from beside_pycolmap(name, Path(scratch))
         yield from_photographs()
-        yield five_hundred_views(Path(scratch))
