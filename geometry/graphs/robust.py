@@ -1,7 +1,8 @@
 """Telling the wrong relative rotations from the right ones. This only chooses: it proves nothing.
 
 A pair that closes no triangle is trusted less at first. Reweighted least squares then follows the
-Geman-McClure loss while its scale shrinks to the threshold (graduated non-convexity).
+Geman-McClure loss while its scale shrinks to the threshold (graduated non-convexity). A view that is then caught by
+a wrong pair is freed by a vote of its neighbours.
 """
 
 from dataclasses import replace
@@ -17,6 +18,9 @@ from moments.support.arrays import Floats
 
 # The share of its weight that a pair starts with if it closes no triangle.
 _LEAST_TRUST = 1e-4
+# How many of its pairs may propose a rotation for a view.
+_PROPOSALS = 16
+_CLEAR_MAJORITY = 1.5
 _SHRINK = 1.4
 _ROUNDS_AT_THE_END = 8
 # Keeps the weighted graph connected in floating point.
@@ -38,12 +42,35 @@ def robust_rotations(problem: Problem, threshold: float) -> Floats:
         rotations = _reweighted_step(problem, rotations, trusted, scale)
         scale /= _SHRINK
     for _ in range(_ROUNDS_AT_THE_END):
-        rotations = _reweighted_step(problem, rotations, weights, threshold)
+        rotations = _reweighted_step(problem, _voted(problem, rotations, threshold), weights, threshold)
     return rotations
 
 
 def _angle(chord: Floats) -> Floats:
     return 2 * np.arcsin(np.minimum(chord / np.sqrt(8), 1))
+
+
+def _voted(problem: Problem, rotations: Floats, threshold: float) -> Floats:
+    """Each view takes the rotation that one of its pairs proposes, if clearly more weight agrees with that."""
+    graph, weights = problem.graph, np.tile(problem.weights[:, 0], 2)
+    view = np.append(graph.head, graph.tail)
+    proposed = np.concatenate(
+        [problem.A @ rotations[graph.tail], problem.A.swapaxes(1, 2) @ rotations[graph.head]]
+    )
+
+    def support(candidates: Floats) -> Floats:
+        errors = _angle(np.linalg.norm(proposed - candidates[view], axis=(1, 2)))
+        return np.bincount(view, weights * (errors <= np.sqrt(2) * threshold))
+
+    best, most = rotations.copy(), _CLEAR_MAJORITY * support(rotations)
+    if (most >= np.bincount(view, weights)).all():
+        return best
+    order, starts = np.lexsort((-weights, view)), np.cumsum(graph.degrees) - graph.degrees
+    for rank in range(min(_PROPOSALS, graph.degrees.max())):
+        candidates = proposed[order[starts + rank % graph.degrees]]
+        better = (votes := support(candidates)) > most
+        best[better], most[better] = candidates[better], votes[better]
+    return best
 
 
 def _reweighted_step(problem: Problem, rotations: Floats, weights: Floats, scale: float) -> Floats:

@@ -237,6 +237,15 @@ def test_wrong_pairs_are_rejected_and_the_rest_certified(views, pairs, share):
     assert degrees_between(result.rotations, true).max() < 4
 
 
+def test_wrong_pairs_are_found_in_a_graph_with_few_triangles():
+    random = np.random.default_rng(0)
+    chords = [(view, (view + random.integers(1, 300)) % 300) for view in range(300) for _ in range(5)]
+    true, pairs, measured = noisy_pairs(300, ring(300) + chords, 1)
+    wrong = random.random(len(pairs)) < 0.3
+    measured[wrong] = Rotation.random(wrong.sum(), rng=1).as_matrix()
+    assert degrees_between(average_rotations(pairs, measured, threshold=6).rotations, true).max() < 4
+
+
 def test_rejection_never_disconnects_a_view_that_two_pairs_disagree_on():
     result = average_rotations([(0, 1), (0, 1)], planar([0.5, -0.5]), threshold=1)
     assert result.inliers.sum() == 1
