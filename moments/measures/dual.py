@@ -34,7 +34,8 @@ from moments.support import deadline
 from moments.support.arrays import Floats
 
 # In working units, where the objective's largest coefficient and the largest stated moment are about 1.
-_SLACKS = (1e-12, 1e-10, 1e-8, 1e-6, 1e-4, 1e-3, 1e-2)
+_SLACKS = (1e-12, 1e-10, 1e-8, 1e-6, 1e-5, 1e-4, 3e-4, 1e-3, 3e-3, 1e-2)
+_MARGIN_SHARE = 1e-4  # of a slack: a block that stays definite converges sooner
 _STEPS_INWARDS = (1e-10, 1e-9, 1e-8, 1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2)  # each is also what the bound loses
 _NEGLIGIBLE_MULTIPLIER = 1e-9
 _NUMERICAL_CHARGE = 1e-7  # an identity that misses by more on its box is not worth reporting
@@ -125,7 +126,10 @@ class Dual:
         program = self.program
         depth = max(1.0, abs(identity.level)) if self.has_objective else identity.level / 2
         for slack in _SLACKS if self.has_objective and can_sharpen(program) else ():
-            sharp = sharpened(program, identity, identity.level - slack * depth, 0 * identity.grams)
+            if slack < np.abs(program.residual(identity)).max():
+                continue
+            margin = _MARGIN_SHARE * slack * program.layout.identity
+            sharp = sharpened(program, identity, identity.level - slack * depth, margin)
             if (bound := self.checked(sharp)) is None or deadline.expired():
                 break
             yield bound

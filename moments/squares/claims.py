@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from moments import checker
-from moments.algebra.rational import ZERO, Number, RationalPolynomial, exactly, rounded_down
+from moments.algebra.rational import Number, RationalPolynomial, exactly, rounded_down
 from moments.model.derivation import Derivation, Summand, number_json, polynomial_json, problem_json
 from moments.model.problem import Problem
 from moments.presolve.bounds import feasible_box
@@ -41,8 +41,7 @@ def negative_at(problem: Problem, point: Sequence[float]) -> Statement | None:
     if not problem.constants:
         exact = [number_json(x) for x in problem.settled(point)]
         return checked("negative", problem_json(problem), point=exact)
-    constraints = replace(problem, objective=ZERO).polynomials
-    if any(i not in problem.constants for g in constraints for i in g.variables):
+    if not _is_everywhere_feasible(problem):
         return None
     fixed = {
         i: RationalPolynomial.variable(i) - exactly(x)
@@ -57,6 +56,15 @@ def negative_at(problem: Problem, point: Sequence[float]) -> Statement | None:
         pinned.objective + exactly(bound), modulo=[[(derivation.equality(h), i) for i, h in fixed.items()]]
     )
     return checked("bound", problem_json(pinned), bound=bound, steps=derivation.steps) if bound < 0 else None
+
+
+def _is_everywhere_feasible(problem: Problem) -> bool:
+    """Whether there are only the constraints that confine the constants: none is the user's."""
+    unconstrained = not (problem.matrices or any(problem.constraint_places) or problem.excluded)
+    constraints = (*problem.inequalities, *problem.equalities)
+    return unconstrained and all(
+        g.degree and set(g.variables) <= problem.constants.keys() for g in constraints
+    )
 
 
 def separated_by(problem: Problem, functional: RationalPolynomial) -> Statement | None:

@@ -35,11 +35,9 @@ from moments.relaxation.symmetry import Symmetry, find_symmetry
 from moments.relaxation.system import System
 from moments.sdp.conic import ConicForm, Proposal, SolverChoice, clarabel_seconds
 from moments.squares.terms import terms_of
-from moments.support import deadline
 from moments.support.arrays import Floats
 
 _CLARABEL_FIRST_SECONDS, _SCS_ROUNDS_AFTER_CLARABEL = 2.0, 1
-_HIGH_ORDER_SECONDS = 60.0  # there SCS stops at three digits, and its bound falls below a lower order's
 
 
 @dataclass(frozen=True, eq=False)
@@ -149,14 +147,16 @@ class Cone:
 def proposals(
     program: Program, choice: SolverChoice, ceiling: float | None = None, *, high_order: bool = False
 ) -> Iterator[Proposal]:
-    """These programs are often degenerate, which stalls SCS, so Clarabel goes first up to a larger size."""
+    """These programs are often degenerate, which stalls SCS, so Clarabel goes first up to a larger size.
+
+    Beyond it, a high order takes Clarabel ten times as long as is predicted, and is left to SCS.
+    """
     conic = ConicForm(program, ceiling)
-    patience = min(_HIGH_ORDER_SECONDS, deadline.remaining()) if high_order else 0.0
-    if choice.name is None and clarabel_seconds(program.layout) <= max(_CLARABEL_FIRST_SECONDS, patience):
+    if choice.name is None and clarabel_seconds(program.layout) <= _CLARABEL_FIRST_SECONDS:
         yield from conic.proposals(replace(choice, name="CLARABEL"))
         yield from itertools.islice(conic.proposals(replace(choice, name="SCS")), _SCS_ROUNDS_AFTER_CLARABEL)
     else:
-        yield from conic.proposals(choice)
+        yield from conic.proposals(replace(choice, name=choice.name or "SCS") if high_order else choice)
 
 
 def deepest(program: Program, choice: SolverChoice) -> Iterator[tuple[float, Proposal]]:

@@ -8,6 +8,7 @@ cone.
 
 from __future__ import annotations
 
+import contextlib
 import functools
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
@@ -83,11 +84,8 @@ def sos(
         try:
             form = read_form(polynomial, on, variables)
             found = _Decision(form, settings).run()
-            return (
-                _as_rounded(form, settings, found)
-                if form.problem.constants and not found.certified
-                else found
-            )
+            is_settled = found.certified or not form.problem.constants
+            return found if is_settled else _as_rounded(form, settings, found)
         except deadline.OutOfTimeError:
             return Decomposition(SosStatus.UNKNOWN, None, None, OUT_OF_TIME)
         except OverflowError:
@@ -104,12 +102,14 @@ def exact_squares(problem: Problem, settings: Settings) -> list[tuple[Number, Ra
 
 def _as_rounded(form: Form, settings: Settings, found: Decomposition) -> Decomposition:
     """With each irrational number to 50 digits, squares are found more easily, but prove nothing."""
-    if not (near := _Decision(replace(form, problem=rounded(form.problem)), settings).run()):
+    problem = rounded(form.problem)
+    if not (near := _Decision(replace(form, problem=problem), settings).run()):
         return found
     message = (
         "Nothing is proved: these are the squares of the polynomial with its irrational numbers rounded."
     )
-    written = near._written and replace(near._written, certificate=None)
+    residual = EPSILON * float(problem.objective.largest)
+    written = near._written and replace(near._written, certificate=None, residual=residual)
     return Decomposition(SosStatus.UNKNOWN, Proof.NUMERICAL, None, message, _written=written)
 
 
@@ -175,9 +175,11 @@ class _Decision:
             if (refuted := trial.separation) is not None:
                 break
         nearly = None if refuted else nearly
-        multiple = self._with_denominator() if witness is None and nearly is None else None
-        if witness is None and multiple is None and self._is_small(self._order + 1):
-            witness = self._search.globally(self._order + 1)
+        multiple = None
+        with contextlib.suppress(deadline.OutOfTimeError):  # what is known by now still stands
+            multiple = self._with_denominator() if witness is None and nearly is None else None
+            if witness is None and multiple is None and self._is_small(self._order + 1):
+                witness = self._search.globally(self._order + 1)
         if witness is not None:
             return self._negative(witness, nearly)
         return self._without_squares(refuted, multiple, nearly)
@@ -211,10 +213,8 @@ class _Decision:
         for x in [] if form.directions else self._search.nearest_minimizers[:1]:
             # Far from the origin, the least value may be lost in the rounding of the coefficients.
             least = float(self._problem.objective(x.tolist()))
-            moved = frame_around(self._frame, [x])
-            moved = (
-                zoomed(moved, x, _BOUNDARY * (least if least > 0 else 1.0)) if moved is self._frame else moved
-            )
+            if (moved := frame_around(self._frame, [x])) is self._frame:
+                moved = zoomed(moved, x, _BOUNDARY * (least if least > 0 else 1.0))
             if moved is not self._frame:
                 yield _Trial(form, moved, order, choice)
 

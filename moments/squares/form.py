@@ -80,6 +80,7 @@ def _of_matrix(problem: Problem, side: int) -> Form:
         names=problem.names + direction_names(side, problem.names),
         objective=RationalPolynomial.sum(parts),
         matrices=problem.matrices[side**2 :],
+        constraint_places=problem.constraint_places[side**2 :],
         unknowns=reals if problem.unknowns is None else problem.unknowns,
     )
     return Form(posed, tuple(y))

@@ -54,8 +54,8 @@ class NegativeSearch:
             if found is None:
                 incumbent = multistart.explore(local, incumbent, starts, radius)
                 found = negative_point(self._problem, [*(p.x for p in incumbent.points), *incumbent.runaways])
-        settled = (point.x for point in incumbent.points)
-        self.nearest_minimizers = sorted(settled, key=lambda x: float(np.abs(x).max(initial=0.0)))
+        lowest = (point.x for point in incumbent.points)
+        self.nearest_minimizers = sorted(lowest, key=lambda x: float(np.abs(x).max(initial=0.0)))
         return found
 
     def globally(self, order: int) -> Witness | None:
