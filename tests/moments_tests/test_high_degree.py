@@ -10,12 +10,13 @@ from hypothesis import strategies as st
 from numpy.polynomial import chebyshev
 
 import moments
-from moments import AffinePolynomial, InputError, Measure
+from benchmarks.bench_degree import area_bound, time_bound
+from moments import AffinePolynomial, InputError
 from moments.algebra import monomials as mono
 from moments.algebra.basis import Basis
 from moments.algebra.rational import RationalPolynomial
 
-t, x, y, u = sympy.symbols("t x y u")
+t, x, y = sympy.symbols("t x y")
 MIXED = Basis(frozenset([0, 2]))
 terms = st.lists(st.integers(0, 2), max_size=7).map(lambda indices: tuple(sorted(indices)))
 polynomials = st.dictionaries(terms, st.integers(-9, 9), max_size=6).map(RationalPolynomial)
@@ -110,27 +111,6 @@ def test_squares_of_degree_30_on_an_interval():
     p = sympy.chebyshevt(30, x) + x / 10
     assert moments.sos(p + sympy.Rational(11, 10), "-1 <= x <= 1").certificate.judged()[1] is None
     assert moments.sos(p + sympy.Rational(1099, 1000), "-1 <= x <= 1").status == "negative"
-
-
-def exponents(degree):
-    return [(i, j) for i in range(degree + 1) for j in range(degree + 1 - i)]
-
-
-def area_bound(degree):
-    disc, rest = Measure([x, y], "x^2 + y^2 <= 1/4"), Measure([x, y], ["-1 <= x <= 1", "-1 <= y <= 1"])
-    lebesgue = [
-        disc.integral(x**i * y**j) + rest.integral(x**i * y**j)
-        == sympy.Rational(4 * (i % 2 == j % 2 == 0), (i + 1) * (j + 1))
-        for i, j in exponents(degree)
-    ]
-    return moments.maximize_integral(disc.mass, lebesgue, order=degree // 2)
-
-
-def time_bound(degree):
-    path = Measure([x, y, u], ["-1 <= u <= 1", "y >= -1", "x^2 + y^2 <= 4"])
-    tests = [x**i * y**j for i, j in exponents(degree)[1:]]
-    dynamics = [path.integral(y * v.diff(x) + u * v.diff(y)) == -1 for v in tests]
-    return moments.minimize_integral(path.mass, dynamics, order=degree // 2)
 
 
 def test_bounds_on_an_area_fall_with_the_degree():
