@@ -58,7 +58,7 @@ def _voted(problem: Problem, rotations: Floats, threshold: float) -> Floats:
         [problem.A @ rotations[graph.tail], problem.A.swapaxes(1, 2) @ rotations[graph.head]]
     )
 
-    def support(candidates: Floats) -> Floats:
+    def support(candidates: Floats) -> np.ndarray:
         errors = _angle(np.linalg.norm(proposed - candidates[view], axis=(1, 2)))
         return np.bincount(view, weights * (errors <= np.sqrt(2) * threshold))
 
