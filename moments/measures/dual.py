@@ -4,8 +4,8 @@ For multipliers λ, non-negative on inequalities, write  objective − Σ λⱼ�
 is at least −eₖ on its support, the objective is at least γ − Σ eₖ·massₖ. The solver proposes λ with an
 identity for each qₖ. γ and the qₖ are recomputed from λ in rationals, and `Cone.shortfall` supplies the eₖ.
 
-Where a mass or a support is unbounded, eₖ must be zero. The proposal is then moved a little towards a
-solution deep inside the cones, until its blocks are definite by more than the residual.
+Where a mass or a support is unbounded, eₖ must be zero. The proposal is then sharpened at a slightly lower
+level, until its blocks are definite by more than the residual.
 """
 
 from __future__ import annotations
@@ -29,14 +29,13 @@ from moments.proof.sharpen import can_sharpen, sharpened
 from moments.proof.squares import Squares
 from moments.relaxation.program import Identity, Layout, Program
 from moments.sdp.conic import SolverChoice
-from moments.squares.cone import Cone, Target, deepest, template
+from moments.squares.cone import Cone, Target, template
 from moments.support import deadline
 from moments.support.arrays import Floats
 
 # In working units, where the objective's largest coefficient and the largest stated moment are about 1.
-_SLACKS = (1e-12, 1e-10, 1e-8, 1e-6, 1e-5, 1e-4, 3e-4, 1e-3, 3e-3, 1e-2)
+_SLACKS = (1e-12, 1e-10, 1e-8, 1e-6, 1e-5, 1e-4, 3e-4, 1e-3, 3e-3, 1e-2)  # what a bound gives up
 _MARGIN_SHARE = 1e-4  # of a slack: a block that stays definite converges sooner
-_STEPS_INWARDS = (1e-10, 1e-9, 1e-8, 1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2)  # each is also what the bound loses
 _NEGLIGIBLE_MULTIPLIER = 1e-9
 _NUMERICAL_CHARGE = 1e-7  # an identity that misses by more on its box is not worth reporting
 _EXACT_SLACK = Fraction(1, 2**30)  # given up for an identity whose blocks are all singular
@@ -122,31 +121,17 @@ class Dual:
         return np.split(moments, np.cumsum([len(cone.structure.moments) for cone in self.cones]))[:-1]
 
     def costlier_bounds(self, identity: Identity, choice: SolverChoice) -> Iterator[Bound]:
-        """With the residual removed at a lower level; after a step inwards; and by solving again in rationals."""
-        program = self.program
-        depth = max(1.0, abs(identity.level)) if self.has_objective else identity.level / 2
-        for slack in _SLACKS if self.has_objective and can_sharpen(program) else ():
-            if slack < np.abs(program.residual(identity)).max():
+        """At ever lower levels, with the residual removed, until little is owed; then by solving in rationals."""
+        program, size = self.program, max(1.0, abs(identity.level))
+        residual = np.abs(program.residual(identity)).max()
+        for slack in _SLACKS if can_sharpen(program) else ():
+            if slack < residual or deadline.expired():
                 continue
             margin = _MARGIN_SHARE * slack * program.layout.identity
-            sharp = sharpened(program, identity, identity.level - slack * depth, margin)
-            if (bound := self.checked(sharp)) is None or deadline.expired():
-                break
-            yield bound
-            if bound.owed <= slack * depth:
-                return
-        lowered = replace(
-            program, objective=program.objective - (identity.level - depth) * program.denominator
-        )
-        inner = next((found.identity for least, found in deepest(lowered, choice) if least > 0), None)
-        for step in _STEPS_INWARDS if self.has_objective else (1.0,):
-            if inner is None or deadline.expired():
-                break
-            grams = identity.grams + step * (inner.grams - identity.grams)
-            multipliers = identity.multipliers + step * (inner.multipliers - identity.multipliers)
-            if (bound := self.checked(Identity(0.0, grams, multipliers))) is not None:
+            sharp = sharpened(program, identity, identity.level - slack * size, margin)
+            if (bound := self.checked(sharp)) is not None:
                 yield bound
-                if bound.owed <= step * depth:
+                if bound.owed <= slack * size:
                     return
         if self.has_objective and (bound := self.checked(identity, choice)) is not None:
             yield bound
