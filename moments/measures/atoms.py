@@ -15,8 +15,9 @@ from scipy.optimize import nnls
 
 from moments.algebra import monomials as mono
 from moments.algebra.basis import MONOMIALS, Basis
-from moments.algebra.rational import ZERO, RationalPolynomial
+from moments.algebra.rational import ZERO, Number, RationalPolynomial
 from moments.measures.linear import CONSTANT, LinearProblem
+from moments.measures.measure import MeasureProblem
 from moments.measures.result import atomic_integral
 from moments.model.problem import Problem
 from moments.presolve.bounds import Box
@@ -94,6 +95,21 @@ def atomic_measures(linear: LinearProblem, pools: list[Floats], level: float) ->
         if fewer is not None and _value(linear, fewer) <= value + _SAME_VALUE:
             return fewer
     return found
+
+
+def violation(problem: MeasureProblem, atoms: list[Atoms]) -> float:
+    """The most by which atoms in the user's units fail a scalar constraint, in that constraint's units."""
+    failures: list[Number] = [0]
+    for condition in problem.conditions:
+        pairs = zip(problem.measures, atoms, strict=True)
+        parts = (atomic_integral(condition.difference.integrands.get(m, ZERO), *own) for m, own in pairs)
+        value = sum(parts, condition.difference.constant)
+        failures += [-value * sign for sign in ([condition.sign] if condition.sign else [1, -1])]
+    for measure, (points, _) in zip(problem.measures, atoms, strict=True):
+        for x in map(measure.stated.settled, points.tolist()):
+            failures += [-g(x) for g in measure.stated.inequalities]
+            failures += [abs(h(x)) for h in measure.stated.equalities]
+    return float(max(failures))
 
 
 def _value(linear: LinearProblem, atoms: list[Atoms]) -> float:

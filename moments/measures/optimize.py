@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from moments.algebra.rational import rounded_down
+from moments.measures.atoms import violation
 from moments.measures.certificate import MeasureCertificate
 from moments.measures.hierarchy import Hierarchy
 from moments.measures.measure import MeasureProblem, as_conditions, as_integral
@@ -104,6 +105,8 @@ def _solved(problem: MeasureProblem, settings: Settings) -> MeasureSolution:
         elif chosen is not None and chosen.limits:
             sentences.append(f"The bound is proved only if {chosen.limits}.")
         sentences.append(found.advice or "A higher order may help.")
+    if (failure := violation(problem, atoms) if atoms else 0.0) > 0:
+        sentences.append(f"The atoms are feasible only within a tolerance: their violation is {failure:.1e}.")
     return MeasureSolution(
         status=status,
         value=None if atoms is None else found.value,
@@ -116,5 +119,6 @@ def _solved(problem: MeasureProblem, settings: Settings) -> MeasureSolution:
         multipliers=np.array(chosen.multipliers, float) if chosen and not is_empty else None,
         measures=measures,
         message=" ".join(sentences),
+        violation=failure,
         certificate=MeasureCertificate(bound, problem, found.proved) if found.proved else None,
     )

@@ -13,6 +13,7 @@ from moments.measures.measure import Condition, Integral, MeasureProblem
 from moments.model.problem import Problem
 from moments.proof.exact_algebra import as_squares, solve_exactly
 from moments.solve.settings import Settings
+from moments.support.deadline import OutOfTimeError
 
 
 def is_unbounded(problem: MeasureProblem, settings: Settings) -> bool:
@@ -20,10 +21,12 @@ def is_unbounded(problem: MeasureProblem, settings: Settings) -> bool:
     conditions = [Condition(replace(c.difference, constant=0), c.sign) for c in problem.conditions]
     total = sum((measure.mass for measure in problem.measures), Integral({}))
     ray = MeasureProblem(replace(problem.objective, constant=0), [*conditions, total == 1])
-    if (slope := exact_value(ray, Hierarchy(ray, settings).run().atoms)) is None or slope >= 0:
-        return False
     start = replace(problem, objective=total)
-    return exact_value(start, Hierarchy(start, settings).run().atoms) is not None
+    try:
+        slope = exact_value(ray, Hierarchy(ray, settings).run().atoms)
+        return (slope or 0) < 0 and exact_value(start, Hierarchy(start, settings).run().atoms) is not None
+    except OutOfTimeError:
+        return False
 
 
 def exact_value(problem: MeasureProblem, atoms: Sequence[Atoms] | None) -> Number | None:

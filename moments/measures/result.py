@@ -87,6 +87,7 @@ class MeasureSolution(Result):
     measures: dict[Measure, FoundMeasure] = field(repr=False)
     message: str
     certificate: MeasureCertificate | None = None
+    violation: float = 0.0
 
     def __getitem__(self, measure: Measure) -> FoundMeasure:
         if measure not in self.measures:

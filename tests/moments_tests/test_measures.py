@@ -308,3 +308,11 @@ def test_sparsity(sparsity):
     cost = sum((a * b - 1) ** 2 for a, b in itertools.pairwise(v)) + v[0]
     result = minimize_integral(mu.integral(cost), mu.mass == 1, sparsity=sparsity)
     assert_optimal(result, -1)
+
+
+def test_atoms_that_need_a_tolerance_say_so():
+    mu = Measure("x y", ["x^8 + y^2 <= 1", "y^2 >= 1"])
+    result = minimize_integral(mu.integral("(100x - 1)^2"), mu.mass == 1, max_order=4)
+    assert result.value == pytest.approx(1) or (result.violation > 0 and "tolerance" in result.message)
+    mu = Measure(x, "0 <= x <= 1")
+    assert minimize_integral(mu.integral(x), mu.mass == 1).violation == 0
