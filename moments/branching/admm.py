@@ -9,6 +9,7 @@ in a box from −1 to 1 that gives a bound at any step, which is what decides wh
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -24,6 +25,7 @@ _LINEAR_WEIGHT = 10.0
 _RELAXATION = 1.6
 _BETWEEN_CHECKS, USUAL_STEPS, _MOST_STEPS = 40, 280, 1200
 _LEAST_PENALTY = 0.02
+_LONG_ROW = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +75,18 @@ class Iterate:
     steps: int
 
 
+def _least_squares_solver(a: Any, rho: Floats) -> Callable[[Floats], Floats]:
+    """For AᵀRA. Long rows would fill that in, so they border it instead."""
+    is_long, count = np.diff(a.indptr) > _LONG_ROW, a.shape[1]
+    short, long = a[~is_long], a[is_long]
+    normal = short.T @ (short * rho[~is_long, None]) + 1e-9 * sparse.eye_array(count)
+    bordered = sparse.block_array(
+        [[normal, long.T], [long, sparse.diags_array(-1 / rho[is_long])]], format="csc"
+    )
+    solve = splu(bordered, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True}).solve
+    return lambda right: solve(np.append(right, np.zeros(long.shape[0])))[:count]
+
+
 def solve_by_admm(program: Program, u: Floats, y: Floats, penalty: float, goal: float) -> Iterate:
     """Stops once the bound reaches the `goal`, or when a round of cuts would do more than further steps."""
     a, b, c = sparse.csr_array(program.a), program.b, program.c
@@ -84,8 +98,7 @@ def solve_by_admm(program: Program, u: Floats, y: Floats, penalty: float, goal: 
     rho = np.full(len(b), np.linalg.norm(c) / sum(program.sides) + 1e-6)
     rho[:linear] *= _LINEAR_WEIGHT
     transposed, cones = a.T.tocsr(), a[linear:]
-    normal = (transposed @ (a * rho[:, None]) + 1e-9 * sparse.eye_array(len(c))).tocsc()
-    solve = splu(normal, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True}).solve
+    solve = _least_squares_solver(a, rho)
     shares = np.maximum((cones * cones).sum(axis=0), 1e-300)
     s, scaled, best, best_bound = b - a @ u, y / (penalty * rho), y, -math.inf
     s[: program.equalities], s[:linear] = 0.0, np.maximum(s[:linear], 0.0)

@@ -16,6 +16,7 @@ from moments.support.arrays import Floats, Ints
 VIOLATION = 1e-9  # of a row's typical size: the solvers are no more accurate
 _DEEP = 1e-4  # of the product of the widths, for families that only strengthen
 _MOST_IN_PRODUCTS = 400  # variables, for the families that need a dense matrix of all products
+_MOST_EQUALITY_ENTRIES = 50_000
 _MOST_TRIPLES = 400_000
 _TRIANGLE_SIGNS = np.array([[0, 0, 0], [1, 0, 0], [0, 1, 0], [0, 0, 1]])
 
@@ -134,6 +135,8 @@ class Products:
 
     def equalities(self) -> Rows:
         rows, places = (self.possible & self.equality[:, None]).nonzero()
+        affordable = np.count_nonzero(self.matrix, axis=1)[rows].cumsum() <= _MOST_EQUALITY_ENTRIES
+        rows, places = rows[affordable], places[affordable]
         owner, factors = self.matrix[rows].nonzero()
         why = [
             ((self.stated[k], reasons.Variable(i)),)

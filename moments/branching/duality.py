@@ -21,7 +21,7 @@ from moments.branching.records import Combination
 from moments.branching.rows import Columns, Rows, as_float
 from moments.support.arrays import EPSILON, Floats
 
-_FLOOR = 1e-100  # covers underflow
+_FLOOR, _LARGEST_DUAL = 1e-100, 1e150  # the floor covers an entry that underflowed, times such a multiplier
 _FAR = 1e6  # an end beyond this makes the rounding of a reduced cost expensive
 _MOST_REPAIRED = 80
 
@@ -37,7 +37,7 @@ class DualBound:
 
 
 def dual_bound(rows: Rows, duals: Floats, cost: Floats, low: Floats, high: Floats) -> DualBound:
-    duals = np.where((rows.equality | (duals > 0)) & (np.abs(duals) > _FLOOR), duals, 0.0)
+    duals = _usable(rows, duals)
     reduced, errors = _reduced_costs(rows, duals, cost)
     used = duals.nonzero()[0]
     combination = Combination(rows.reasons[used], duals[used])
@@ -55,12 +55,12 @@ def repaired_bound(
 ) -> DualBound | None:
     """The bound from multipliers that make the nearly zero reduced costs of far-ranging columns exactly zero."""
     low, high = ranges
-    used = (rows.equality & (duals != 0)) | (duals > 0)
+    used = _usable(rows, duals) != 0
     rows, duals = rows.where(used), duals[used]
     reduced, errors = _reduced_costs(rows, duals, cost)
     far = (np.maximum(-low, high) > _FAR) & (errors > 0)
     vanishing = far & (np.abs(reduced) <= 1e8 * errors + 1e-9 * np.abs(cost).max())
-    if not 0 < vanishing.sum() <= _MOST_REPAIRED or not np.isfinite(duals).all():
+    if not 0 < vanishing.sum() <= _MOST_REPAIRED:
         return None
     if _least(np.where(vanishing, 0.0, reduced), np.where(vanishing, 0.0, errors), low, high) == -np.inf:
         return None
@@ -84,6 +84,11 @@ def repaired_bound(
     reduced[vanishing] = errors[vanishing] = 0.0
     combination = Combination(rows.reasons, np.array(weights, object))
     return DualBound(_least(reduced, errors, low, high), combination, reduced, errors)
+
+
+def _usable(rows: Rows, duals: Floats) -> Floats:
+    sizes = np.where(rows.equality, np.abs(duals), duals)
+    return np.where((sizes > _FLOOR) & (sizes < _LARGEST_DUAL), duals, 0.0)
 
 
 def _reduced_costs(rows: Rows, duals: Floats, cost: Floats) -> tuple[Floats, Floats]:

@@ -57,7 +57,7 @@ class Incumbent:
 
     def _lower_to(self, value: float) -> None:
         if value < self.value:
-            gap = _USED_TOLERANCE * self.tolerance * max(1.0, abs(value))
+            gap = _USED_TOLERANCE * min(self.tolerance, 1.0) * max(1.0, abs(value))
             level = level_below(self.model, Fraction(value) - Fraction(gap))
             self.value, self.cutoff = value, min(self.cutoff, -rounded_down(-level))
 

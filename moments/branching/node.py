@@ -28,6 +28,7 @@ _PATIENCE = 3  # rounds that gain nothing, as on a degenerate face, that the fir
 _ROOT_GAIN, _GAIN = 0.02, 0.15  # the part of the gap that a round of cuts must close to earn another
 _MOST_VISITS, _VISIT_GAIN = 12, 0.1
 _MOST_FAILURES = 6
+_LONGEST_VISIT = 0.3
 _WORTHWHILE = 0.05  # of a width
 _MOST_IDLE_CUTS = 30
 
@@ -114,9 +115,10 @@ class Processor:
             self._close_if_cut_off()
             self._price()
             cuts, start = self._active_cuts(solved)
-            if self._is_worth_tightening(solved):
-                self._optimise_ends(solved.z, before)
-                if self._shrinkage(before) >= _WORTHWHILE or cutoff > incumbent.cutoff:
+            if self._is_unfinished or self._is_worth_tightening(solved):
+                if not self._is_unfinished:
+                    self._optimise_ends(solved.z, before)
+                if self._is_unfinished or self._shrinkage(before) >= _WORTHWHILE or cutoff > incumbent.cutoff:
                     again = Node(
                         node.number, self._ends, self._bound, cuts, start, None, node.visits + 1, solved.value
                     )
@@ -151,9 +153,10 @@ class Processor:
 
     def _children(self, choice: Choice, cuts: Rows, start: Any, value: float) -> tuple[Node, ...]:
         (i, point), children = choice.split, []
+        step = float(self.splitter.whole[i] and abs(point) < 2**52)  # beyond that, point − 1 is no float
         for side in (0, 1):
             ends = self._ends.copy()
-            face, end = (i, point) if side else (i + self.columns.count, self.splitter.whole[i] - point)
+            face, end = (i, point) if side else (i + self.columns.count, step - point)
             ends[face] = max(ends[face], end)
             origin = (i, side, choice.moves[side])
             children.append(
@@ -175,6 +178,7 @@ class Processor:
         relaxation, solver = self.relaxation, self.solver
         self._load(cuts, start)
         self._proved: DualBound | None = None
+        self._is_unfinished, pause = False, solver.work + _LONGEST_VISIT
         previous, solved, is_root = -math.inf, None, self._node.number == ROOT
         patience = _PATIENCE if is_root and solver.is_warm and not self._node.visits else 0
         for number in range(_MOST_ROUNDS):
@@ -188,6 +192,9 @@ class Processor:
             gap = min(self.incumbent.cutoff - previous, abs(previous) + 1e-3)
             if not (pays := not solved.value - previous < (_ROOT_GAIN if is_root else _GAIN) * gap):
                 pays, patience = patience > 0, patience - 1
+            if is_root and solver.is_warm and solver.work > pause and self._node.visits < _MOST_VISITS:
+                self._is_unfinished = pays  # the search gets a chance to try something stronger
+                break
             if not (found := self._violated(solved, pays)):
                 break
             if len(solver.rows) > 2 * (len(relaxation.fixed) + self.columns.size) or not solver.is_warm:
@@ -273,7 +280,7 @@ class Processor:
         if cutoff < math.inf:
             solver.add(relaxation.cutoff_row(cutoff))
         margins = _WORTHWHILE * np.tile(np.where(widths < np.inf, widths, solver.scales[:n]), 2)
-        budget, credit = solver.work + 0.3, _MOST_FAILURES
+        budget, credit = solver.work + _LONGEST_VISIT, _MOST_FAILURES
         while credit and solver.work < budget and not deadline.expired():
             waiting &= np.concatenate([z[:n], -z[:n]]) > ends + margins
             if not waiting.any():

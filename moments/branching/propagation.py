@@ -114,6 +114,7 @@ class Propagator:
         if len(self.a):
             a, b, t = self.a, self.b, least[self.first_curved : self.first_crossed]
             discriminant = b * b + 4 * a * t - np.sign(a) * (_OUTWARDS * (b * b + np.abs(4 * a * t)) + 1e-300)
+            discriminant[discriminant == np.inf] = np.nan
             half = -(b + np.copysign(np.sqrt(discriminant), b)) / 2
             small, large = np.minimum(half / a, -t / half), np.maximum(half / a, -t / half)
             in_hole = ends[self.curved_faces] > small + _OUTWARDS * np.abs(small)

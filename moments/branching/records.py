@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
+from moments.branching.reasons import Gram
 from moments.support.arrays import Floats, Ints
 
 
@@ -66,5 +67,6 @@ Record = Narrowing | Refutation | Bound | Tightening | Pricing | Split
 
 def bytes_of(record: Record) -> int:
     if isinstance(record, Bound | Tightening):
-        return 400 + 40 * len(record.combination.weights)
+        factors = (reason[0][0] for reason in record.combination.reasons.tolist())
+        return 400 + sum(60 + 16 * factor.factor.size if type(factor) is Gram else 60 for factor in factors)
     return 400 + 32 * len(record.ends) if isinstance(record, Narrowing | Pricing) else 100

@@ -14,7 +14,7 @@ from moments.algebra.rational import Number, RationalPolynomial, Term
 from moments.branching.reasons import Reason
 from moments.support.arrays import Floats, Ints
 
-_SMALLEST = 1e-200
+_SMALLEST = 1e-300
 _SCALE_RANGE = 1e3
 
 

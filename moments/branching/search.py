@@ -95,7 +95,7 @@ class Search:
         """What stands in the way, other than time; or nothing."""
         tree, count = self._leader.tree, self.problem.count
         if tree.is_full:
-            return f"The tree outgrew {MOST_BYTES / 2**30:.3g} GB: use a larger tol, or tighter bounds."
+            return f"The tree outgrew {MOST_BYTES / 2**20:.0f} MB: use a larger tol, or tighter bounds."
         weakest = min([*tree.stuck, *tree.waiting], key=lambda node: node.bound, default=None)
         if weakest is not None and (weakest.bound == -math.inf or tree.stuck):
             unbounded = weakest.ends.reshape(2, -1)[:, :count].min(axis=0) == -np.inf

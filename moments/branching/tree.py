@@ -6,13 +6,16 @@ import heapq
 import math
 from collections.abc import Iterable
 
+from moments import checker
 from moments.branching.incumbent import Incumbent
 from moments.branching.node import Node, Outcome, Processor
 from moments.branching.records import Record, bytes_of
 from moments.support import deadline
 
 MOST_START_BYTES = 2**28  # of inherited cuts and bases; beyond it, waiting nodes will start cold
-MOST_BYTES = 2**30  # of records and boxes; beyond it, the search stops
+MOST_BYTES = (
+    checker.LARGEST_FILE
+)  # of records and boxes, which take more than their steps; then the search stops
 _PLUNGE = 0.3  # a child is taken at once while its bound is in this lowest part of the gap
 _PAUSE = 100  # levels, after which a plunge gives way to the best bound
 _MOST_DEPTH, _MOST_STUCK = 600, 200

@@ -33,7 +33,11 @@ class Block:
     sign: int
     scales: Floats
     matrix: Floats
-    rank: int
+    eigenvalues: Floats
+
+    @property
+    def rank(self) -> int:
+        return int((self.eigenvalues > _SINGULAR).sum())
 
     def pairs(self) -> list[list[Any]]:
         """For the checker: how to charge each cross term of the error of `rounded_squares` to the diagonal."""
@@ -66,7 +70,7 @@ class Block:
         shift = 16 * (size + 4) ** 2 * EPSILON
         linear = np.array([float(self.part[(i,)]) for i in self.variables]) / self.scales
         rest: dict[Term, Number]
-        if self.rank == size and shift < _SINGULAR / 2:
+        if self.eigenvalues[0] > max(_SINGULAR, 4 * shift):
             factor = np.linalg.cholesky(self.matrix - shift * np.eye(size))
             offsets = solve_triangular(factor, -linear / 2, lower=True)
             rest = {(): Fraction(float(offsets @ offsets) * (1 + shift))}
@@ -102,7 +106,7 @@ def semidefinite_blocks(p: RationalPolynomial) -> Iterator[Block]:
         matrix = (matrix + matrix.T) / np.outer(scales, scales)
         values = np.linalg.eigvalsh(matrix)
         if values[0] > -_SINGULAR:
-            yield Block(variables, part, sign, scales, matrix, int((values > _SINGULAR).sum()))
+            yield Block(variables, part, sign, scales, matrix, values)
 
 
 def expanded(squares: list[Square]) -> RationalPolynomial:

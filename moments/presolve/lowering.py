@@ -12,7 +12,7 @@ from fractions import Fraction
 import numpy as np
 
 from moments.algebra.expression import Square
-from moments.algebra.rational import ZERO, Number, RationalPolynomial, Term, exactly
+from moments.algebra.rational import ZERO, Number, RationalPolynomial, Term, exactly, magnitude
 from moments.model.derivation import Derivation
 from moments.model.problem import Problem
 from moments.presolve.convexity import Block, expanded, semidefinite_blocks
@@ -22,6 +22,7 @@ from moments.support import deadline
 from moments.support.arrays import Floats
 
 CUTOFF = 0  # the number of the row that holds minus the objective
+_FAR = 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -201,7 +202,8 @@ class _Lowering:
     def _is_worth_keeping(self, weight: Number, q: RationalPolynomial, equality: bool) -> bool:
         if self.binaries.issuperset(q.variables):
             return False
-        return q.degree > 1 or (len(q.variables) > 1 and (equality or weight < 0))
+        is_far = q.degree == 1 and magnitude(q[()]) > _FAR * (q - q[()]).largest  # expanded, it would cancel
+        return q.degree > 1 or is_far or (len(q.variables) > 1 and (equality or weight < 0))
 
     def _quadratic(self, p: RationalPolynomial) -> RationalPolynomial:
         if p.degree <= 2 and self.binaries.isdisjoint(p.variables):

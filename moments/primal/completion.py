@@ -20,6 +20,7 @@ from moments.support.arrays import EPSILON, Floats
 _NEAR = 1e-4  # a violation, relative to the constraint's terms, that is worth mending
 _ACTIVE = 1e-8
 _PROJECTIONS = 8
+_MOST_FILL = 1000**2  # a constraint makes a dense block of its variables, which no step could factor in time
 
 
 class Completion:
@@ -47,6 +48,7 @@ class Completion:
         self._inequalities = len(limits.inequalities)
         self._is_equality = np.arange(len(self._stack) - 1) >= self._inequalities
         self._functions: Functions | None = None
+        self._fill = max((len(p.variables) ** 2 for p in (*limits.inequalities, *equalities)), default=0)
         self.is_box_only = len(self._stack) == 1 and not problem.matrices
         self.objective, self.work = self._stack, 0.0
 
@@ -81,7 +83,7 @@ class Completion:
     def descended(self, x: Floats, to_beat: float) -> Point | None:
         """A checked local minimum over the continuous variables."""
         lower, upper = (np.where(self.steps > 0, x, side) for side in (self.lower, self.upper))
-        if not (lower < upper).any():
+        if not (lower < upper).any() or self._fill > _MOST_FILL:
             return None
         x, steps = interior_point(self.functions, x, lower, upper)
         self.work += (2 + steps) * (
