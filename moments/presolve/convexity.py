@@ -7,7 +7,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from fractions import Fraction
 from itertools import combinations
-from typing import Any
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -39,10 +38,15 @@ class Block:
     def rank(self) -> int:
         return int((self.eigenvalues > _SINGULAR).sum())
 
-    def pairs(self) -> list[list[Any]]:
-        """For the checker: how to charge each cross term of the error of `rounded_squares` to the diagonal."""
-        scaled = zip(self.variables, self.scales.tolist(), strict=True)
-        return [[[i], [j], 2.0 ** round(math.log2(a / b))] for (i, a), (j, b) in combinations(scaled, 2)]
+    def cross_squares(self, error: RationalPolynomial) -> Iterator[Square]:
+        """Squares that hold the cross terms of a small error, and charge them to the diagonal in proportion."""
+        for (i, a), (j, b) in combinations(zip(self.variables, self.scales.tolist(), strict=True), 2):
+            if value := error[i, j]:
+                ratio = Fraction(2) ** round(math.log2(a / b))
+                yield (
+                    magnitude(value) / (2 * ratio),
+                    RationalPolynomial({(i,): ratio, (j,): 1 if value > 0 else -1}),
+                )
 
     def exact_squares(self) -> tuple[list[Square], RationalPolynomial] | None:
         """Squares and a linear rest that add up to the part; None if their numbers would be long."""

@@ -13,7 +13,7 @@ import numpy as np
 
 from moments.algebra.expression import Square
 from moments.algebra.rational import ZERO, Number, RationalPolynomial, Term, exactly, magnitude
-from moments.model.derivation import Derivation
+from moments.model.derivation import Derivation, Summand, square
 from moments.model.problem import Problem
 from moments.presolve.convexity import Block, expanded, semidefinite_blocks
 from moments.presolve.elimination import two_values
@@ -98,7 +98,7 @@ class Quadratic:
             if derivation.knows(claim, equality=row.equality):
                 facts.append(derivation.equality(claim) if row.equality else derivation.fact(claim))
                 continue
-            terms = []
+            terms: list[Summand] = []
             if source is not None:
                 is_equality = row.equality or row.sign < 0
                 terms = [
@@ -112,11 +112,13 @@ class Quadratic:
             modulo = [[(defined[i], i) for i in new], *[squares] * halvings]
             if row.equality:
                 facts.append(derivation.combine_equalities(claim, terms, modulo=modulo))
+            elif row.rounded:
+                forms = [(claim[i, i], self.definitions[i - first]) for i in new]
+                error = expanded(forms) - (source or ZERO) * row.sign  # in its cross terms, that is
+                terms += [(w, [], square(p)) for block in row.rounded for w, p in block.cross_squares(error)]
+                facts.append(derivation.combine(claim, terms, modulo=modulo[:1]))
             else:
-                pairs = [pair for block in row.rounded for pair in block.pairs()]
-                facts.append(
-                    derivation.combine(claim, terms, modulo=modulo[: 1 if pairs else None], pairs=pairs)
-                )
+                facts.append(derivation.combine(claim, terms, modulo=modulo))
         return facts
 
     def _is_whole(self, p: RationalPolynomial) -> bool:

@@ -11,6 +11,7 @@ import numpy as np
 
 from moments.algebra import monomials as mono
 from moments.relaxation.system import System
+from moments.support import deadline
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +40,7 @@ class Cliques:
             size, vertex = heapq.heappop(queue)
             if vertex in bags or size != len(neighbours[vertex]):
                 continue
+            deadline.check()
             bag = bags[vertex] = neighbours[vertex]
             for other in bag - {vertex}:
                 neighbours[other] |= bag
