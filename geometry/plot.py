@@ -45,7 +45,20 @@ def epipolar_lines(
 ) -> "Figure":
     """The matches in both images, and for `lines` of them the line on which the partner says each must lie.
 
-    `images` are two arrays or file names. Matches outside the mask `inliers` are drawn as red crosses.
+    Args:
+        F: With x2ᵀ F x1 = 0.
+        x1, x2: Matched pixels, (N, 2).
+        images: Two arrays or file names, to draw on.
+        inliers: A mask. The matches outside it are drawn as red crosses.
+        lines: How many lines to draw.
+        path: A .png, .pdf or .svg file to save. Without it, the figure is pyplot's.
+
+    Returns:
+        The Matplotlib figure.
+
+    Example:
+        >>> pair = geometry.simulate.two_views()
+        >>> figure = geometry.plot.epipolar_lines(pair.F, pair.x1, pair.x2, path="lines.png")
     """
     matrix, matches = as_floats(F, "F"), as_matches(x1, x2, minimum=1)
     if matrix.shape != (3, 3):
@@ -74,6 +87,20 @@ def reconstruction(
     """A scene, a result, or (N,3) points with (V,3,4) cameras, in 3D: the points alone, and with the cameras.
 
     The tops of the images point up. A few far points are left out, so that they do not shrink the rest.
+
+    The title counts those. Sets of more than 50,000 points are thinned.
+
+    Args:
+        points: A scene, a result, or (N,3) points.
+        cameras: (V,3,4), to go with an array of points.
+        colours: One for each point.
+        path: A .png, .pdf or .svg file to save. Without it, the figure is pyplot's.
+
+    Returns:
+        The Matplotlib figure.
+
+    Example:
+        >>> figure = geometry.plot.reconstruction(geometry.simulate.scene(), path="scene.png")
     """
     source: Any = getattr(points, "scene", points)
     if cameras is None:
@@ -98,7 +125,18 @@ def reconstruction(
 
 
 def residuals(errors: Scene | Result | ArrayLike, *, path: PathLike | None = None) -> "Figure":
-    """The pixel errors of a scene or an adjustment, or any (M,2) errors: their directions and lengths."""
+    """The pixel errors of a scene or an adjustment, or any (M,2) errors: their directions and lengths.
+
+    Args:
+        errors: A scene, an adjustment, or (M,2) errors.
+        path: A .png, .pdf or .svg file to save. Without it, the figure is pyplot's.
+
+    Returns:
+        The Matplotlib figure.
+
+    Example:
+        >>> figure = geometry.plot.residuals(geometry.simulate.scene(), path="residuals.png")
+    """
     source: Any = getattr(errors, "scene", errors)
     vectors = source.residuals() if isinstance(source, Scene) else as_floats(source, "errors", finite=False)
     if vectors.ndim != 2 or vectors.shape[1] != 2 or not np.isfinite(vectors).all(axis=1).any():
@@ -123,7 +161,18 @@ def residuals(errors: Scene | Result | ArrayLike, *, path: PathLike | None = Non
 
 
 def convergence(costs: Any, *, path: PathLike | None = None) -> "Figure":
-    """The cost at each iteration: of a result with a `history`, of a sequence, or of a dict of several."""
+    """The cost at each iteration: of a result with a `history`, of a sequence, or of a dict of several.
+
+    Args:
+        costs: A result, a sequence of costs, or a dict from labels to either.
+        path: A .png, .pdf or .svg file to save. Without it, the figure is pyplot's.
+
+    Returns:
+        The Matplotlib figure.
+
+    Example:
+        >>> figure = geometry.plot.convergence([90.0, 12.0, 10.0], path="costs.png")
+    """
     runs = costs if isinstance(costs, Mapping) else {"": costs}
     histories = {name: as_floats(getattr(run, "history", run), "costs") for name, run in runs.items()}
     if not histories or any(history.ndim != 1 or not len(history) for history in histories.values()):
@@ -150,7 +199,19 @@ def convergence(costs: Any, *, path: PathLike | None = None) -> "Figure":
 
 
 def trajectory(*graphs: Result, path: PathLike | None = None) -> "Figure":
-    """Pose graphs and their solutions, side by side: `trajectory(graph, solution)` is before and after."""
+    """Pose graphs and their solutions, side by side: `trajectory(graph, solution)` is before and after.
+
+    Args:
+        *graphs: Pose graphs, or results of `solve_pose_graph`.
+        path: A .png, .pdf or .svg file to save. Without it, the figure is pyplot's.
+
+    Returns:
+        The Matplotlib figure.
+
+    Example:
+        >>> graph = geometry.read_pose_graph("examples/walk.g2o")
+        >>> figure = geometry.plot.trajectory(graph, path="walk.png")
+    """
     panels = as_panels(graphs)
     figure = _figure(path, (5.5 * len(panels), 5.2))
     draw_panels(figure, panels)

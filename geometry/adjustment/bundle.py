@@ -31,6 +31,12 @@ class Adjustment(Result):
 
     The RMS errors are in pixels whatever the loss. `history` holds the cost at the start and after each of
     the `iterations` accepted steps. `solver` says how the reduced camera system was solved.
+
+    With s an observation's squared error and δ the `loss_scale`, the loss "huber" is s up to δ² and 2δ√s − δ²
+    beyond, and "cauchy" is δ² log(1 + s/δ²).
+
+    It has `converged` if `status` is "converged_cost", "converged_gradient" or "converged_step", which means that
+    the next step is lost in rounding. Otherwise `status` is "iteration_limit", "stalled" or "not_finite".
     """
 
     scene: Scene

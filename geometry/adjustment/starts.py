@@ -21,6 +21,8 @@ from moments.support.results import Result
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Start(Result):
+    """A new `scene`, what its proof `covers` in words, and the `estimate` that holds its costs and bounds."""
+
     scene: Scene
     certified: bool  # every point that two views see, or the placement as a whole
     covers: str  # in words, the problem that the proof is about
@@ -35,6 +37,18 @@ def retriangulate(
 
     A point whose optimum is undetermined, at infinity or behind a camera keeps the position that it had. If
     it had none, it takes one behind a camera, and otherwise stays NaN.
+
+    Args:
+        scene: Its pixels are undistorted first, with the lenses taken as exact.
+        norm, executor, relax_up_to: As for `triangulate`.
+
+    Returns:
+        The new `scene`, whether it is `certified`, and what the proof `covers`.
+
+    Example:
+        >>> import geometry
+        >>> geometry.retriangulate(geometry.simulate.scene()).certified
+        True
     """
     cameras, tracks = _cameras(scene), scene.undistorted_tracks()
     found = triangulate(
@@ -58,6 +72,18 @@ def start_from_rotations(scene: Scene, *, method: str = "auto", max_error: float
 
     That optimum keeps every point in front. A distant point whose pixels fit better past infinity, behind its
     cameras, is put there in the scene, because no adjustment could carry it across.
+
+    Args:
+        scene: Its positions and points are not used. Rigs are refused, since they would be broken.
+        method, max_error: As for `solve_known_rotations`.
+
+    Returns:
+        The new `scene`, whether it is `certified`, and what the proof `covers`.
+
+    Example:
+        >>> import geometry
+        >>> geometry.start_from_rotations(geometry.simulate.scene(6, 50)).certified
+        True
     """
     cameras, tracks = _cameras(scene), scene.undistorted_tracks()
     if not scene.registered.any():

@@ -54,7 +54,23 @@ class TwoViewReconstruction(Result):
 def reconstruct_two_view(x1: ArrayLike, x2: ArrayLike, F: ArrayLike | None = None) -> TwoViewReconstruction:
     """Two projective cameras and a point for each match, from `F`: by default, the certified estimate.
 
-    Every match counts, so remove the outliers first.
+    It forms the canonical cameras of F, triangulates each point at its least error, and adjusts cameras and
+    points together for at most 500 steps.
+
+    Args:
+        x1, x2: Matched pixels, (N, 2). Every match counts, so remove the outliers first.
+        F: The fundamental matrix to start from.
+
+    Returns:
+        `cameras`, (2, 3, 4), and finite `points`, (N, 3), with the `rms` error in pixels.
+
+    Raises:
+        DegenerateError: No F is given, and the matches leave it undetermined.
+
+    Example:
+        >>> import geometry
+        >>> geometry.reconstruct_two_view(*geometry.read_matches("examples/motorcycle.csv")).points.shape
+        (300, 3)
     """
     x1, x2 = as_matches(x1, x2, minimum=7)
     pair = NormalisedPairs.of([(x1, x2)])

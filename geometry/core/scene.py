@@ -65,6 +65,24 @@ class Scene(Result):
     `Scene(cameras, tracks, points)` has projective 3×4 cameras. With `lenses`, the first argument holds the
     poses [R | t], camera from world; give one lens for all views, one for each, or `lens_of_view`.
     The pose of an unregistered view is NaN, and so is a point that has not been triangulated.
+
+    `cost`, `rms` and `residuals()` cover the `usable` observations: those of a known point by a `registered` view.
+    `K` and `cameras`, which are K [R | t], have no distortion, and `undistorted_tracks()` goes with them.
+    `view_ids`, `view_names`, `point_ids`, `colours` and `source` are what a file held besides, or None.
+
+    Args:
+        poses: (V,3,4): [R | t], or the whole camera if there is no lens.
+        tracks: `Tracks`, or (N,V,2) with NaN where unseen.
+        points: (N,3).
+        lenses: The intrinsics, as one `Lens` or several.
+        lens_of_view: Each view's index into them.
+        rigs: None, or `Rigs`.
+
+    Example:
+        >>> import geometry, numpy as np
+        >>> lens = geometry.Lens("PINHOLE", [800, 800, 320, 240])
+        >>> geometry.Scene([np.eye(3, 4)], [[[480, 401]]], [[1, 1, 5]], lens).residuals().round(6).tolist()
+        [[0.0, -1.0]]
     """
 
     poses: Floats  # (V,3,4)

@@ -19,6 +19,11 @@ class Tracks(Result):
     """Observation k is point `point[k]`, seen by camera `view[k]` at pixel `xy[k]`, in any order.
 
     Indices start at 0. The counts default to the largest index plus one.
+
+    Example:
+        >>> import geometry
+        >>> geometry.Tracks(point=[0, 0], view=[0, 2], xy=[[480, 401], [320, 399]]).to_dense().shape
+        (1, 3, 2)
     """
 
     point: Ints

@@ -48,10 +48,13 @@ def estimate_fundamental(
     """The rank-2 matrix of least error, with a proof that none is better.
 
     Args:
-        x1, x2: Seven or more matched pixels, (N, 2), in OpenCV's order: x2ᵀ F x1 = 0.
+        x1, x2: Seven or more matched pixels in OpenCV's order, x2ᵀ F x1 = 0, with coordinates up to 1e100. They
+            are (N, 2), (N, 1, 2) or homogeneous (N, 3). A (2, N) array is an error: it is never transposed.
         cost: "algebraic", or "sampson" for the sum of squared Sampson distances in pixels.
-        method: For the algebraic cost. "auto" tries Newton's method and a closed-form proof before the
-            semidefinite relaxation. "moments" goes straight to that. "eight_point" is not optimal.
+        method: For the algebraic cost. "auto" tries Newton's method and a closed-form proof, then a subdivision
+            of the epipole's plane, and then the semidefinite relaxation of order 2 (Bugarin et al., 2015,
+            Algorithm 1). "moments" goes straight to that, and is about a thousand times slower. "eight_point"
+            is Hartley's normalised algorithm, which is certified only on data without noise.
         threshold: If the matches hold outliers, the Sampson distance in pixels within which RANSAC keeps a
             match. The estimate and its proof then cover `inliers` only. It needs the `robust` extra.
 
@@ -80,9 +83,21 @@ def estimate_fundamentals(
 ) -> list[Fundamental]:
     """`estimate_fundamental` of each (x1, x2) in `pairs`, with the same results to the last bit.
 
-    A pair with too few matches or inliers, or with a coordinate that is not finite, does not stop the rest:
-    its result has a NaN matrix, the degeneracy "unusable" and the reason in `message`. A wrong shape raises.
-    Chunks of pairs go to `executor`, which may be any `concurrent.futures.Executor`.
+    Args:
+        pairs: Any iterable of (x1, x2), of any sizes. A wrong shape raises an error that names the pair.
+        cost, method, threshold: As for `estimate_fundamental`.
+        executor: Any `concurrent.futures.Executor`, for chunks of pairs. An ordinary pair takes so little time
+            that workers pay mostly with a threshold or the method "moments".
+
+    Returns:
+        A result for each pair. One with too few matches or inliers, or with a coordinate that is not finite,
+        does not stop the rest: it has a NaN matrix, the degeneracy "unusable" and the reason in `message`.
+
+    Example:
+        >>> import geometry
+        >>> x1, x2 = geometry.read_matches("examples/motorcycle.csv")
+        >>> [found.certified for found in geometry.estimate_fundamentals([(x1, x2), (x1[:5], x2[:5])])]
+        [True, False]
     """
     _check_options(cost, method, threshold)
     slow = method == "moments" or threshold is not None

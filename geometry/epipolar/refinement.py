@@ -33,7 +33,19 @@ def refine_fundamental(
 ) -> RefinedFundamental:
     """The nearest local minimum to `F` of the "sampson" or the symmetric "epipolar" distance, of rank 2.
 
-    Every match counts, so remove the outliers first. An `F` of rank 3 is first projected to rank 2.
+    Args:
+        F: The start. One of rank 3 is first projected to rank 2, which it keeps wherever its epipoles are.
+        x1, x2: Matched pixels, (N, 2). Every match counts, so remove the outliers first.
+        cost: "sampson", or "epipolar" for both points' squared distances from their epipolar lines.
+
+    Returns:
+        The refined `F`, its `cost` and `pixel_error`, and whether it `converged`. There is no certificate.
+
+    Example:
+        >>> import geometry
+        >>> x1, x2 = geometry.read_matches("examples/motorcycle.csv")
+        >>> geometry.refine_fundamental(geometry.estimate_fundamental(x1, x2).F, x1, x2).converged
+        True
     """
     if cost not in _COSTS:
         raise InputError(f"cost must be 'sampson' or 'epipolar', not {cost!r}")

@@ -141,6 +141,24 @@ class Fundamental(EpipolarEstimate):
     """`cost` is Σ(q2ᵀ F q1)² over the inliers, in normalised coordinates and with F of unit norm there.
 
     With `cost="sampson"` it is the sum of their squared Sampson distances in pixels, and so is `eight_point_cost`.
+
+    Far from the origin a matrix in pixels loses digits. `cost` and `pixel_error` are computed in normalised
+    coordinates, and keep theirs.
+
+    Attributes:
+        F: In pixels, with ‖F‖ = 1. The first of its largest entries is positive; entries within 0.01% tie.
+        bound: No singular matrix costs less, whether F is certified or not. `gap` is `cost` less this.
+        certified: The gap is at most 1e-6·cost plus a floor: at most 1e-12 px² a match, or 1e-10 of the trace of
+            the algebraic cost's 9×9 matrix Q.
+        proof: "closed_form", "subdivision", "relaxation", "eigenvalue" or "none".
+        unique: F is certified, and the proof leaves no other minimiser but −F.
+        degeneracy: None, or why the matches leave F open. One is named when a second matrix costs under
+            1e-10·trace Q, and every method then gives the same F. "nearly_planar" is a heuristic on Q's eigenvalues.
+        solutions: (k, 3, 3), F first: all one or three exact solutions of 7 matches.
+        eight_point_cost: The cost of the eight-point estimate.
+        pixel_error: The inliers' RMS Sampson distance.
+        inliers: The mask of the matches that the cost and the proof cover.
+        message: What else to know; usually nothing.
     """
 
     eight_point_cost: float
@@ -150,7 +168,11 @@ class Fundamental(EpipolarEstimate):
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Essential(EpipolarEstimate):
-    """A pose X₂ = R X₁ + t with ‖t‖ = 1. `cost` is Σ(q2ᵀ E q1)² over the inliers, for q = K⁻¹x."""
+    """A pose X₂ = R X₁ + t with ‖t‖ = 1. `cost` is Σ(q2ᵀ E q1)² over the inliers, for q = K⁻¹x.
+
+    From `estimate_essential`, `unique` is False if this pose fits the pixels much worse than the best one, puts over
+    a tenth of the points clearly behind a camera, or has a rival within the noise.
+    """
 
     E: Floats
     """[t]× R / √2, which has norm 1."""
@@ -174,7 +196,19 @@ class RivalPose(Result):
 
 @dataclass(frozen=True, repr=False, eq=False)
 class RelativePose(Essential):
-    """A pose X₂ = R X₁ + t with ‖t‖ = 1. `cost` is the sum of the inliers' squared Sampson distances, in pixels."""
+    """A pose X₂ = R X₁ + t with ‖t‖ = 1. `cost` is the sum of the inliers' squared Sampson distances, in pixels.
+
+    `unique` says that the pose is certified, with no degeneracy and no other minimiser.
+
+    A `degeneracy` is judged by the noise, which is estimated from the best fit's errors. A simpler model explains
+    the data if Fisher's test at 1% cannot reject it, or if its extra errors are under twice the noise for a plane,
+    or √2 times for a rotation. With few matches the noise is poorly known, so these names come readily. They never
+    affect a certificate.
+
+    In ranking poses, a point behind a camera is charged the error that it would have at infinity. That is nothing
+    for a distant point, and it is capped, so that one wrong match cannot choose the pose. Of poses that then tie to
+    within the noise, one with every point in front goes first.
+    """
 
     alternatives: tuple[RivalPose, ...]
     """The other poses that fit to within the noise, and a plane's second pose; the best first."""

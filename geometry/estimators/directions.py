@@ -36,8 +36,22 @@ def locate_cameras(
 ) -> Centres:
     """The camera centres whose baselines make the least largest angle with the measured directions.
 
-    Row k of `pairs` is (i, j), and row k of `directions` points from camera i to camera j: in the world's
-    frame or, given the (V,3,3) camera-from-world `rotations`, in the frame of camera i.
+    Args:
+        pairs: (M, 2) indices of cameras, from 0.
+        directions: (M, 3). The row of the pair (i, j) points from camera i to camera j, in the world's frame.
+        rotations: (V,3,3), camera from world. If they are given, each direction is in the frame of camera i.
+        method: "kkt", "socp" or "bisection".
+        max_error: Drop the worst pairs until the cost is at most this.
+
+    Returns:
+        The `centres`, their `cost`, which is the tangent of the largest angle, a `bound` and `certified`.
+        `rigid` is False if the directions leave the shape open, as for centres that are collinear within the noise.
+
+    Example:
+        >>> import geometry
+        >>> found = geometry.locate_cameras([(0, 1), (0, 2), (1, 2)], [[1, 0, 0], [0, 1, 0], [-1, 1, 0]])
+        >>> found.centres.shape
+        (3, 3)
     """
     options = as_options("linf", method, max_error)
     tail, head, along = _as_edges(pairs, directions)

@@ -18,7 +18,11 @@ _RELAXED_MATCHES = 10
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Homography(MapResult):
-    """What `estimate_homography` found: `H`, and how far from the least error it is proved to be."""
+    """What `estimate_homography` found: `H`, and how far from the least error it is proved to be.
+
+    `H` has norm 1, since H₃₃ may be 0. `cost` is computed in normalised coordinates. When both sets of points are
+    far from their origins, the matrix loses digits: at 4·10⁶ its errors differ by up to about 10⁻⁴ px.
+    """
 
     H: Floats  # of unit norm, with (H x1)₃ > 0 for most matches. H₃₃ may be 0
 
@@ -45,10 +49,14 @@ def estimate_homography(
             estimate and its proof then cover `inliers` only. It needs the `robust` extra.
         covariances: Of `x2`: 2×2, for all matches or for each.
         max_error: For L∞, drop the worst matches until the error is at most this.
-        relax_up_to: The most matches for which a relaxation is tried when the closed-form L2 proof fails.
+        relax_up_to: The most matches for which a relaxation is tried when the closed-form L2 proof fails. Its
+            matrix has 18 rows for each match, so it takes seconds.
 
     Returns:
         `H` with x2 ∝ H x1, its `cost`, a `bound` on the cost of any other, and whether it is `certified`.
+
+    Raises:
+        DegenerateError: In one of the images, no four points are in general position.
 
     Example:
         >>> import geometry

@@ -21,6 +21,13 @@ from moments.support.arrays import Floats
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Reconstruction(Placement):
+    """Cameras and points of least largest error, with the first camera at the origin.
+
+    A view that sees nothing, and a point that fewer than two views see, are NaN. Only the `active` observations
+    are held by the optimum. `rigid` is False if parts can be scaled or shifted against each other, as when each
+    point is seen by two neighbours in a chain.
+    """
+
     cameras: Floats  # (V,3,4) = M [I | −C]
     centres: Floats  # (V,3), NaN for a view that sees nothing
     points: Floats  # (N,3), NaN for a point that fewer than two views see
@@ -37,8 +44,23 @@ def solve_known_rotations(
 ) -> Reconstruction:
     """The centres and points of least largest reprojection error, with every depth positive.
 
-    `M` is (V,3,3), K R for each view. `method` is "kkt", "socp" or "bisection". The other options are those
-    of `triangulate`; by default, `signs` gives every M the handedness that most of them have.
+    Args:
+        M: (V,3,3), K R for each view.
+        tracks, covariances, max_error: As for `triangulate`.
+        method: "kkt", "socp" or "bisection".
+        signs: As for `triangulate`. By default every M gets the sign of determinant that most of them have.
+
+    Returns:
+        `cameras`, `centres` and `points`, with the `cost`, a `bound`, and whether they are `certified` and `rigid`.
+
+    Raises:
+        DegenerateError: The view graph falls apart. The message lists its components.
+
+    Example:
+        >>> import geometry
+        >>> scene = geometry.simulate.scene(6, 50, model="PINHOLE")
+        >>> geometry.solve_known_rotations(scene.cameras[:, :, :3], scene.tracks).certified
+        True
     """
     return _reconstruct(M, "M", tracks, method, covariances, max_error, signs, 1)
 
@@ -55,9 +77,24 @@ def reconstruct_from_plane(
 ) -> Reconstruction:
     """A projective reconstruction from a plane that every view sees, with the least largest error.
 
-    `homographies` is (V,3,3), from the plane, or from its picture in one view, to each view. They are the
-    left blocks of the cameras in a frame that puts the plane at infinity. `sides` is −1 for a point on the
-    far side of the plane, which has negative depths in that frame.
+    Cameras and points are taken to lie on one side of the plane. Mark the exceptions in `signs` and `sides`.
+
+    Args:
+        homographies: (V,3,3), from the plane, or from its picture in one view, to each view. They are the left
+            blocks of the cameras in a frame that puts the plane at infinity.
+        tracks, method, covariances, max_error: As for `solve_known_rotations`.
+        signs: −1 for a camera on the far side of the plane, and otherwise 1.
+        sides: Likewise for the points. One on the far side has negative depths in that frame.
+
+    Returns:
+        What `solve_known_rotations` does, in that projective frame.
+
+    Example:
+        >>> import geometry
+        >>> scene = geometry.simulate.scene(6, 50, model="PINHOLE")
+        >>> at_infinity = scene.cameras[:, :, :3]
+        >>> geometry.reconstruct_from_plane(at_infinity, scene.tracks).certified
+        True
     """
     return _reconstruct(homographies, "homographies", tracks, method, covariances, max_error, signs, sides)
 

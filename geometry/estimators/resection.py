@@ -27,6 +27,8 @@ class Camera(MapResult):
     """P = K [R | t], or its negative in a mirrored world, so that (P X)₃ > 0 for most points.
 
     A camera at infinity has a P of unit norm, and no K, R or t.
+
+    R is a rotation, and the diagonal of K is positive. Far from the origin P loses digits, as a `Homography` does.
     """
 
     P: Floats
@@ -47,7 +49,27 @@ def estimate_camera(
 ) -> Camera:
     """The camera that projects `points` (N,3) closest to `pixels` (N,2), with a proof that none is better.
 
-    All 11 parameters are free, so K has skew and two focal lengths. The options are those of `triangulate`.
+    All 11 parameters are free, so K has skew and two focal lengths.
+
+    Args:
+        points: Six or more, (N, 3).
+        pixels: (N, 2).
+        norm, method, covariances, max_error: As for `triangulate`.
+        relax_up_to: The most points for which a relaxation is tried when the closed-form L2 proof fails. Its
+            matrix has 24 rows for each point, so it takes seconds.
+
+    Returns:
+        `P` and its factors `K`, `R` and `t`, with the `cost`, a `bound` and whether it is `certified`.
+
+    Raises:
+        DegenerateError: There are fewer than six points; or all, or all but one, are coplanar; or they are
+            coplanar to within the noise of the pixels.
+
+    Example:
+        >>> import geometry
+        >>> scene = geometry.simulate.scene(model="PINHOLE")
+        >>> geometry.estimate_camera(scene.points, scene.tracks.to_dense()[:, 0]).certified
+        True
     """
     options = as_options(norm, method, max_error, relax_up_to=relax_up_to)
     world, image = as_correspondences(points, pixels)

@@ -52,7 +52,28 @@ _CODES = {status: code for code, status in enumerate(PointStatus)}
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Triangulation(Result):
-    """A row for each point; `active` and `inliers` have one for each observation, `signs` for each camera."""
+    """A row for each point; `active` and `inliers` have one for each observation, `signs` for each camera.
+
+    Attributes:
+        points: (N, 3), NaN at infinity and where there is no estimate.
+        homogeneous: (N, 4) of unit length, which also holds the points at infinity.
+        cost: NaN where there is no estimate at all, so total it with `np.nansum`.
+        bound: No point costs less. It may be 0.
+        status: A `PointStatus`. With a threshold, a track with no two observations that agree is "undetermined".
+        angle: The largest between two of the point's rays, in degrees. It means something only for calibrated
+            cameras. In a track of 256 views or more it is the largest of a sample.
+        iterations: For L∞, the Newton steps.
+        active: For L∞, the observations that hold the cost up. They alone have the same optimum, so a round of
+            `max_error` drops them: up to 4 for a point, as against 9 for a homography and 12 for a camera.
+        inliers: The observations that were kept. Like `active`, they follow the order of `Tracks`; for a dense
+            array, they run point by point over the observations that are not NaN.
+        signs: sign · (P X)₃ > 0 was taken as each camera's front.
+        diagnostics: If asked for, four numbers for each point, which prove nothing about the global optimum. With
+            J the Jacobian of the residuals, let K = −(J⁺)ᵀ(Σ rᵢ·∇²rᵢ)J⁺. `curvature` is λmax(K): below 1, a
+            stationary point is a strict local minimum. `curvature_radius` is √cost / λmax(K), far above √cost
+            for an easy point. `gauss_newton_rate` is max |λ(K)|, the factor by which a step shrinks the error.
+            `kantorovich_distance` is the length of a Newton step.
+    """
 
     points: Floats  # (N,3), NaN at infinity and where there is no estimate
     cost: Floats  # L2: the sum of squared errors. L∞: the largest error. NaN where there is no estimate
@@ -91,6 +112,15 @@ def triangulate(
     threshold: float | None = None,
 ) -> Triangulation:
     """For each track, the point of least reprojection error, with a proof that none is better.
+
+    Tracks are solved in chunks, so time is linear and the working memory does not grow with their number.
+    Their indices must be below 50,000,000. With dense tracks, `covariances` may also be (N,V,2,2).
+
+    The sign of det P[:, :3] does not settle a camera's front. Unless every camera is K [R | t], up to 15 tracks
+    of each vote, if they have clear parallax. If all determinants are positive, the signs are 1; if all are
+    negative, all the votes choose one sign. A camera is turned against that only when 12 or more tracks vote and
+    90% lie behind it. With mixed determinants the majority decides, and a tie follows most other cameras. So a
+    batch that lies wholly behind such cameras can read as cameras of the other sign: give `signs`.
 
     Args:
         cameras: (V,3,4).

@@ -36,8 +36,21 @@ def scene(
 ) -> Scene:
     """True cameras and points, and observations with Gaussian noise of `noise` pixels in each coordinate.
 
-    Each point is seen by `track_length` views (all, by default): neighbours, as in a video, or with
-    `sequential=False` views from anywhere, as in a collection of photographs.
+    Args:
+        views, points: How many of each.
+        model: The lens model, as for `Lens`.
+        shared_lens: All views have one lens.
+        track_length: How many views see each point; all, by default.
+        sequential: Those views are neighbours, as in a video, and not from anywhere, as in a collection.
+        noise: The standard deviation, in pixels.
+        seed: Of the random numbers.
+
+    Returns:
+        The scene.
+
+    Example:
+        >>> simulate.scene(views=4, points=30).points.shape
+        (30, 3)
     """
     length = views if track_length is None else track_length
     if not (1 <= length <= views and points >= 1 and noise >= 0):
@@ -61,7 +74,21 @@ def scene(
 
 
 def disturbed(scene: Scene, pixels: float = 5.0, *, cameras: bool = True, seed: int = 0) -> Scene:
-    """A start for adjustment: points, and cameras outside rigs, moved at random by about `pixels` each."""
+    """A start for adjustment: points, and cameras outside rigs, moved at random by about `pixels` each.
+
+    Args:
+        scene: Any scene.
+        pixels: The size of the errors that the moves cause.
+        cameras: Move the cameras too.
+        seed: Of the random numbers.
+
+    Returns:
+        A moved copy.
+
+    Example:
+        >>> bool(simulate.disturbed(simulate.scene()).rms > 1)
+        True
+    """
     random = np.random.default_rng(seed)
     seen = scene.tracks.select(scene.usable)
     matrices, points = scene.cameras[seen.view], scene.points[seen.point]

@@ -41,7 +41,20 @@ def two_views(
 ) -> SimulatedPair:
     """`count` matches in 640×480 images of focal length 700, with Gaussian `noise` pixels on each coordinate.
 
-    `motion` is "large" (60°, 20.6 m) or "small" (30°, 6 m). Points outside the frame are kept.
+    This is the simulation of Bugarin et al.: a 10 m cube at 15 m.
+
+    Args:
+        count: How many matches.
+        noise: The standard deviation of each coordinate, in pixels. Points outside the frame are kept.
+        motion: "large" (60°, 20.6 m) or "small" (30°, 6 m).
+        seed: Of the random numbers.
+
+    Returns:
+        `x1` and `x2`, with the true `F`, `K`, `R`, `t`, `cameras` and `points`.
+
+    Example:
+        >>> two_views(20, noise=0.5).x1.shape
+        (20, 2)
     """
     if motion not in _MOTIONS:
         raise InputError(f"motion must be 'large' or 'small', not {motion!r}")

@@ -39,7 +39,20 @@ def wand(
 ) -> SimulatedWand:
     """A wand's images, with Gaussian `noise` pixels on each coordinate.
 
-    `images` is their number, or the wand's (images, 3) directions in the camera's frame.
+    Args:
+        images: Their number, or the wand's (images, 3) directions in the camera's frame.
+        noise: The standard deviation, in pixels.
+        positions: The markers' distances from the fixed point.
+        K: The camera's intrinsics.
+        fixed_point: In the camera's frame, in the unit of the positions.
+        seed: Of the random numbers.
+
+    Returns:
+        The `pixels` and `positions` for `calibrate_wand`, with the truth.
+
+    Example:
+        >>> simulate.wand(10).pixels.shape
+        (10, 5, 2)
     """
     if not (isinstance(noise, Real) and 0 <= float(noise) < np.inf):
         raise InputError(f"noise must be a finite number of pixels, 0 or more, not {noise!r}")

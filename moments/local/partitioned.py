@@ -44,7 +44,11 @@ _NO_STEP = Step(None, 0.0, 0.0)
 
 @dataclass(frozen=True, repr=False, eq=False)
 class PartitionedFit(Result):
-    """`iterations` counts accepted steps, and `history` holds the cost at the start and after each."""
+    """`iterations` counts accepted steps, and `history` holds the cost at the start and after each.
+
+    `covariance()` gives an infinite variance to a parameter that the data do not determine, such as a camera's pose
+    in a free world frame. With a robust loss it is that of the reweighted problem, which is only a guide.
+    """
 
     shared: Floats
     blocks: Floats
@@ -102,6 +106,10 @@ def partitioned_least_squares(
     """A local minimum of a sum of squares in which each row of residuals depends on one block.
 
     For bundle adjustment, the groups of `shared` are cameras and the blocks are points.
+
+    A trial at which the residuals are not finite is a rejected step. Without `jac`, each Jacobian takes about
+    2(c + b) calls of `fun`, however many blocks there are. If `jac` adds its sparse matrix, `update_shared`
+    receives n numbers.
 
     Args:
         fun: `fun(shared, blocks)` returns (M, r) residuals.

@@ -25,6 +25,10 @@ class Measure:
         variables: Its coordinates, as SymPy symbols or names. Several measures may use the same ones.
         support: The set on which it lives, as constraints for `minimize`. By default that is all of space.
         name: How results and messages call it.
+
+    Example:
+        >>> mu = moments.Measure("x", "0 <= x <= 1")
+        >>> known = [mu.mass == 1, mu.integral("x") == 0.5]
     """
 
     def __init__(self, variables: Any, support: Any = (), *, name: str | None = None) -> None:

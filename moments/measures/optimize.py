@@ -68,7 +68,19 @@ def minimize_integral(
 
 
 def maximize_integral(objective: Any, constraints: Any = (), **options: Any) -> MeasureSolution:
-    """The greatest value, with a checked upper bound. The arguments are those of `minimize_integral`."""
+    """The greatest value, with a checked upper bound. The arguments are those of `minimize_integral`.
+
+    Args:
+        objective, constraints, **options: As for `minimize_integral`.
+
+    Returns:
+        What `minimize_integral` does, with a `bound` that no measures exceed.
+
+    Example:
+        >>> mu = moments.Measure("x", "0 <= x <= 1")
+        >>> round(moments.maximize_integral(mu.integral("x^2"), [mu.mass == 1, mu.integral("x") == 0.5]).value, 5)
+        0.5
+    """
     found = minimize_integral(-as_integral(objective), constraints, **options)
     return replace(
         found,

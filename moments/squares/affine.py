@@ -50,6 +50,11 @@ class AffinePolynomial:
 
     It is made by `unknown`, or from a SymPy expression, a string, a number, a CVXPY scalar, or a dict from
     polynomials to their coefficients. In arithmetic with a CVXPY scalar it must stand on the left.
+
+    Example:
+        >>> line = moments.AffinePolynomial.unknown("x", 1)
+        >>> len(line.coefficients)
+        2
     """
 
     __array_ufunc__ = None  # so that a NumPy number on the left leaves the product to this class
