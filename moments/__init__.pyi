@@ -12,11 +12,14 @@ from .measures.optimize import maximize_integral as maximize_integral
 from .measures.optimize import minimize_integral as minimize_integral
 from .measures.result import MeasureSolution as MeasureSolution
 from .model.reading import psd as psd
+from .proof.certificate import Certificate as Certificate
 from .proof.rationalise import NotExactError as NotExactError
+from .sdp.view import Relaxation as Relaxation
 from .solve.optimize import maximize as maximize
 from .solve.optimize import minimize as minimize
 from .solve.optimize import minimize_many as minimize_many
 from .solve.optimize import relax as relax
+from .solve.result import Solution as Solution
 from .squares.affine import AffinePolynomial as AffinePolynomial
 from .squares.constraint import SosConstraint as SosConstraint
 from .squares.constraint import sos_constraint as sos_constraint

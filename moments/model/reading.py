@@ -43,7 +43,15 @@ class MatrixInequality:
 def psd(matrix: Any) -> MatrixInequality:
     """The constraint that a symmetric matrix of polynomials is positive semidefinite.
 
-    `matrix` is a SymPy matrix, a NumPy array or a list of rows, of expressions, strings or numbers.
+    Args:
+        matrix: A SymPy matrix, a NumPy array or a list of rows, of expressions, strings or numbers.
+
+    Returns:
+        A constraint, to stand among the others.
+
+    Example:
+        >>> moments.minimize("x + y", [moments.psd([["x", 1], [1, "y"]])]).value
+        2.0
     """
     rows = explicit(matrix)
     rows = rows.tolist() if hasattr(rows, "tolist") else rows

@@ -99,7 +99,12 @@ def maximize(
     executor: Executor | None = None,
     basis: str = "auto",
 ) -> Solution:
-    """The global maximizers, with a checked upper bound. The arguments are those of `minimize`."""
+    """The global maximizers, with a checked upper bound. The arguments and the result are those of `minimize`.
+
+    Example:
+        >>> moments.maximize("x y", ["x + y = 2"]).value
+        1.0
+    """
     settings = Settings.checked(
         order, max_order, tol, solver, solver_options, sparsity, time_limit, branch, executor, basis
     )
@@ -125,7 +130,20 @@ def _read_and_solve(read: Callable[..., Problem], sense: int, settings: Settings
 def relax(
     objective: Any, constraints: Any = (), *, order: int, variables: Any = None, sense: str = "min"
 ) -> Relaxation:
-    """The textbook moment relaxation of this order, to print, to solve in CVXPY or to export."""
+    """The textbook moment relaxation of this order, to print, to solve in CVXPY or to export.
+
+    Args:
+        objective, constraints, variables: As in `minimize`.
+        order: Half the highest degree of the moments.
+        sense: "min" or "max".
+
+    Returns:
+        Its matrices in SymPy, with `to_cvxpy` and `write_sdpa`.
+
+    Example:
+        >>> moments.relax("x", ["x^2 <= 1"], order=1).moment_matrix.tolist()
+        [[y_0, y_1], [y_1, y_2]]
+    """
     problem = read_problem(objective, constraints, variables, sense=_sign_of(sense))
     signs = with_signs(problem, Settings(), bound_subproblem).signs
     return Relaxation.of(problem, checked_order(order or 0, "order") or 0, signs)
@@ -142,8 +160,18 @@ def minimize_many(
 ) -> list[Solution]:
     """`minimize` for each problem, in order, here or in chunks on an executor.
 
-    A problem is an objective, a pair (objective, constraints), or a dict of the arguments of `minimize`, in
-    which "sense": "max" asks for a maximum. `options` are the arguments that all the problems share.
+    Args:
+        problems: Each an objective, a pair (objective, constraints), or a dict of the arguments of `minimize`,
+            in which "sense": "max" asks for a maximum.
+        executor: Any `concurrent.futures` executor.
+        options: The arguments that all the problems share.
+
+    Returns:
+        A result for each problem.
+
+    Example:
+        >>> [result.value for result in moments.minimize_many(["x^2 + 1", ("x", ["x >= 2"])])]
+        [1.0, 2.0]
     """
     numbered = list(enumerate(problems))
     size = min(_MOST_PROBLEMS_IN_A_CHUNK, 1 + len(numbered) // _FEWEST_CHUNKS)
