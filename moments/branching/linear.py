@@ -23,6 +23,7 @@ _OPTIONS = {
     "small_matrix_value": 1e-12,
 }
 _HORIZON = 1e4  # times a variable's scale: where an unbounded program is cut off, to get a point
+_DEAREST_PIVOT = 2.5e-4  # in a large program a pivot touches few of the rows
 _ROW_WISE, _MINIMISE = 2, 1
 
 
@@ -126,7 +127,11 @@ class LinearSolver:
         highs.setOptionValue("simplex_iteration_limit", most_pivots or 1000 + 20 * size)
         highs.run()
         pivots = max(highs.getInfoValue("simplex_iteration_count")[1], 0)
-        self.work += 2e-4 + 1e-6 * size + pivots * (4e-6 + 4e-8 * size + 4e-9 * len(self.rows.value))
+        self.work += (
+            2e-4
+            + 1e-6 * size
+            + pivots * min(4e-6 + 4e-8 * size + 4e-9 * len(self.rows.value), _DEAREST_PIVOT)
+        )
         return highs.getModelStatus()
 
     def _solution(self, status: Any) -> Solved | None:

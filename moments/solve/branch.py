@@ -33,7 +33,7 @@ def tree_leads(problem: Problem, settings: Settings) -> bool:
         return settings.branch
     if problem.integers:
         return True
-    if problem.ratios or problem.matrices or not problem.constrained:
+    if problem.ratios or problem.matrices or not problem.constrained or problem.objective.degree > 2:
         return False
     if _is_objective_a_name(problem):
         return problem.count > tuning.MOST_VARIABLES_IF_NAMED
@@ -42,6 +42,12 @@ def tree_leads(problem: Problem, settings: Settings) -> bool:
         if np.isfinite(limits.upper - limits.lower).all():
             return True
     return problem.count > tuning.MOST_VARIABLES_UNBRANCHED
+
+
+def _suits_the_hierarchy(problem: Problem) -> bool:
+    """The tree has order 1 itself, so on a quadratic problem the hierarchy adds only what order 2 can afford."""
+    is_small = problem.count <= tuning.MOST_VARIABLES_UNBRANCHED
+    return not problem.integers and (is_small or max(p.degree for p in problem.polynomials) > 2)
 
 
 def _is_objective_a_name(problem: Problem) -> bool:
@@ -57,6 +63,7 @@ class Branching:
     def __init__(self, root: Reformulation, settings: Settings, start: Floats | None) -> None:
         self._root, self._settings, self._start = root, settings, start
         self.leads = tree_leads(root.original, settings)
+        self._share = tuning.TREE_SHARE if _suits_the_hierarchy(root.original) else tuning.LARGE_TREE_SHARE
         self.search: Search | None = None
         self.has_stopped, self.advice = settings.branch is False, ""
         self._review = tuning.FIRST_REVIEW, math.inf  # the work at which the gap must have shrunk from this
@@ -79,10 +86,11 @@ class Branching:
         if hierarchy_work == math.inf:
             return True
         if not self.leads:
-            return self._settings.is_automatic and hierarchy_work > max(work, tuning.HIERARCHY_ALONE)
+            allowed = max(tuning.HIERARCHY_ALONE, tuning.TRAILING_TREE_SHARE * hierarchy_work)
+            return self._settings.is_automatic and hierarchy_work > tuning.HIERARCHY_ALONE and work < allowed
         if self.search is not None and self.search.bound == -math.inf:
             return work < hierarchy_work
-        return bool(self._settings.branch) or work < tuning.TREE_SHARE * hierarchy_work
+        return bool(self._settings.branch) or work < self._share * hierarchy_work
 
     def advance(self, state: State) -> None:
         """One slice of work, with the best point of the state as a cutoff."""

@@ -42,8 +42,11 @@ MOST_VARIABLES_UNBRANCHED = 30  # with more, the tree leads
 MOST_VARIABLES_IF_BOXED = 10  # for a quadratic problem whose every variable has stated bounds
 MOST_VARIABLES_IF_NAMED = 3  # for an objective that is only a variable
 SOLVE, SOLVES = 0.1, 3.0  # a relaxation with its checks: a fixed cost, and so many times its first solve
-HIERARCHY_ALONE = 1.2  # where the hierarchy leads; after this the two get equal work
-TREE_SHARE = 5.0  # times the hierarchy's work, where the tree leads
+HIERARCHY_ALONE, TRAILING_TREE_SHARE = (
+    1.2,
+    0.3,
+)  # where the hierarchy leads: the tree waits, then gets a share
+TREE_SHARE, LARGE_TREE_SHARE = 5.0, 40.0  # times the hierarchy's work, where the tree leads
 SET_UP, SET_UP_FOR_A_TERM = 0.3, 3e-4  # of the hierarchy: frames, local search, and the first structure
 TREE_SLICE = 0.1
 TREE_RESOLUTION = 1e-9  # linear programs resolve no smaller relative gap

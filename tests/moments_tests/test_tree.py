@@ -216,3 +216,11 @@ def test_library_instances(name, shared):
     sense = 1 if entry["sense"] == "min" else -1
     problem = read_problem(entry["objective"], entry["constraints"], sense=sense, integers=entry["integers"])
     assert_settled_at(searched(problem, 1e-4), sense * entry["optimum"], 1e-4)
+
+
+def test_coefficients_near_underflow_keep_their_proportions():
+    search = searched(
+        problem := read_problem("x", ["1e-250x^2 + 4e-250y^2 <= 9e-250", "-5 <= x <= 5"]), work=0.1
+    )
+    assert -5.001 < search.bound <= -3
+    assert refusal(problem, search.proof(), search.bound) is None
