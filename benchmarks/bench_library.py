@@ -30,7 +30,7 @@ from moments.presolve.limits import Limits
 TOLERANCE, SECONDS, GRACE = 1e-4, 15.0, 1.5
 RESULTS = ROOT / "build" / "library.jsonl"  # one line for each run, written as it ends
 PLOT = ROOT / "docs" / "images" / "library.png"
-LONG_INSTANCE = "clay0204m"
+LONG_INSTANCE = "ex1252a"
 Entry = dict[str, Any]
 
 
