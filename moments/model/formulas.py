@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from fractions import Fraction
 
 from moments.algebra.expression import MAX_DEGREE, Expression, Square
-from moments.algebra.rational import Number, RationalPolynomial, Term
+from moments.algebra.rational import Number, RationalPolynomial, Term, exactly
 from moments.model.rewriting import Relation, Rewriter
 
 Side = Expression | float  # a float only if it is infinite
@@ -64,7 +64,11 @@ def compared(
     if isinstance(larger, float) or isinstance(smaller, float):
         holds = sense != "==" and (larger == math.inf or smaller == -math.inf)
         return [] if holds else [Relation(rewriter.number(-1), ">=", 0)]
-    return [Relation(rewriter.subtract(larger, smaller), sense.replace("<", ">"), sign)]
+    difference, sense = rewriter.subtract(larger, smaller), sense.replace("<", ">")
+    if sense == ">" and not difference.ratios and (step := rewriter.spacing(difference.polynomial)):
+        # Closing k > 0 would add a whole point, not a boundary.
+        difference, sense = difference.shifted(-exactly(step)), ">="
+    return [Relation(difference, sense, sign)]
 
 
 def pure_squares(terms: dict[Term, Number]) -> tuple[Square, ...]:

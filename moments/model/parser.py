@@ -112,6 +112,7 @@ class _Parser:
         ] + _LOOKAHEAD
         self._at = self._depth = 0
         self._in_bars = False
+        self._has_doubtful_bar = False  # one that was taken to close, and could have opened
 
     @functools.cached_property
     def spans(self) -> list[tuple[int, int]]:
@@ -263,6 +264,8 @@ class _Parser:
                 self.take()
                 factor = self._rewriter.reciprocal(self._signed(), self._since(start))
             elif word in ("(", "√") or (word == "|" and not self._in_bars) or self._is_name(word):
+                if word == "|" and self._has_doubtful_bar:
+                    raise self.error("these bars pair up in two ways: write abs(...), or a product with *")
                 factor = self._power()
             elif NUMBER.match(word):
                 raise self.error("an operator is missing before this number")
@@ -304,7 +307,9 @@ class _Parser:
         if word == "(":
             return self._enclosed(")")[0]
         if word == "|":
-            return self._rewriter.call("abs", self._enclosed("|"), self._since(start))
+            inner = self._enclosed("|")
+            self._has_doubtful_bar |= self.next in ("(", "√") or self._is_name(self.next)
+            return self._rewriter.call("abs", inner, self._since(start))
         if word == "√":
             self.take()
             return self._rewriter.call("sqrt", [self._power()], self._since(start))

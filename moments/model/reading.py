@@ -169,16 +169,18 @@ class Reader:
         self, objective: Any, sense: int, constraints: list[Any], integers: list[Any], bounds: Any
     ) -> Draft:
         rewriter = self.rewriter
+        rewriter.integers.update(map(_name, integers))
         goal = rewriter.real(self.expression(objective, "the objective"), "the objective").scaled(sense)
         draft = Draft(goal._replace(ratios=tuple((p, q) for p, q in goal.ratios if p)))
         draft.constraint_count, everywhere = len(constraints), set(rewriter.partial)
         for number, constraint in enumerate(constraints):
             rewriter.spend(1)
-            uses, disjunctions = len(rewriter.partial), rewriter.disjunctions
+            uses, gone, disjunctions = len(rewriter.partial), len(rewriter.excluded), rewriter.disjunctions
             self._constrain(draft, number, constraint)
-            (everywhere if rewriter.disjunctions == disjunctions else draft.in_cases).update(
-                rewriter.partial[uses:]
-            )
+            if has_cases := rewriter.disjunctions > disjunctions:
+                # A denominator that has cancelled must not exclude points of the other cases either.
+                rewriter.polynomial(Expression(ONE, tuple((ONE, q) for q in rewriter.excluded[gone:])))
+            (draft.in_cases if has_cases else everywhere).update(rewriter.partial[uses:])
         draft.in_cases -= everywhere
         draft.rows += self._bounds(bounds)
         draft.integers = {self._real_index(variable, "integers") for variable in integers}

@@ -56,6 +56,8 @@ class Rewriter(Expander):
         self.reals = {name: index for name, index in self.indices.items() if name not in self.found.complex}
         self.declared, self._closed = frozenset(self.labels), declared is not None
         self.surely_real: set[str] = set()
+        self.integers: set[str] = set()
+        self._whole_maxima: set[int] = set()
         self.definitions: dict[int, Definition] = {}
         self.constants: dict[int, Constant] = {}
         self.circles: dict[int, tuple[int, int]] = {}  # an angle's cosine and sine
@@ -96,6 +98,8 @@ class Rewriter(Expander):
         if (key := (kind, frozenset(arguments), power)) not in self._known:
             index = self._known[key] = self.hidden(kind, written)
             self.definitions[index] = Definition(index, kind, tuple(arguments), power)
+            if kind == "max" and all(self.spacing(p) == 1 for p in arguments):
+                self._whole_maxima.add(index)
         return self._known[key]
 
     def polynomial(self, value: Expression) -> RationalPolynomial:
@@ -107,6 +111,13 @@ class Rewriter(Expander):
             self.partial.append(index := self.define("reciprocal", [q], _Quotient(q, self.labels)))
             pieces.append(self.times(p, _variable(index)))
         return self._sum(pieces)
+
+    def spacing(self, p: RationalPolynomial) -> Fraction | None:
+        """A number of which every value of p is a whole multiple, if all its variables are integers."""
+        for i in p.variables:
+            if not (i in self._whole_maxima if i in self.written else self.labels[i] in self.integers):
+                return None
+        return Fraction(1, math.lcm(*(value.denominator for value in p.terms.values())))
 
     # Irrational numbers
 

@@ -34,6 +34,8 @@ class SymPyReader:
         if self.symbols.setdefault(name, symbol) != symbol:
             raise InputError(f"two different symbols are both named {name}: create it once")
         facts = symbol.assumptions0
+        if facts.get("integer"):
+            self._rewriter.integers.add(name)
         if facts.get("extended_real"):
             self._rewriter.surely_real.add(name)
         elif facts.get("complex") and facts.get("real") is None:

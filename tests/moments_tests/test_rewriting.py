@@ -284,3 +284,44 @@ def test_no_bound_is_beyond_a_sampled_value(seed):
         value, *slacks = (float(mpmath.re(part)) for part in evaluate(*point[:3].real, complex(point[3])))
         assert value == pytest.approx(result.value, abs=1e-5)
         assert max(slacks) >= -1e-6
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("objective", "constraints", "integers", "optimum"),
+    [
+        (k, [k > 0], None, 1),
+        ("-n", ["n/3 < 1.5"], "n", -4),
+        ("-n", ["0 < n/3 < 2"], "n", -5),
+        ("m^2 + n^2", ["|m - n| > 0"], "m n", 1),
+        (x, [sp.Implies(k >= 1, x >= 2), k >= 1, k <= 3, x >= 0, x <= 5], None, 2),
+    ],
+    ids=str,
+)
+def test_a_strict_inequality_between_integers_is_exact(objective, constraints, integers, optimum):
+    result = moments.minimize(objective, constraints, integers=integers)
+    assert (result.status, result.value) == ("optimal", pytest.approx(optimum, abs=1e-7))
+
+
+@pytest.mark.parametrize("constraint", ["n > x", "|x| > n", "|n/2| > 0", "n > pi", "1/n > 0", "sqrt(n) > 1"])
+def test_a_strict_inequality_is_not_tightened_where_values_lie_between(constraint):
+    with pytest.warns(UserWarning, match="strict"):
+        read_problem("n + x", [constraint], integers="n")
+
+
+@pytest.mark.parametrize("text", ["|2|x| - 1|", "|2|x + 1| - y|", "|x|y|z|", "|2|(x - 1)| - 1|"])
+def test_bars_that_pair_up_in_two_ways_are_refused(text):
+    with pytest.raises(ValueError, match="two ways"):
+        read_problem(text)
+
+
+def test_bars_that_pair_up_in_one_way_are_read():
+    read = read_problem("2|x| + 3|y| + |x||y| + |2*|x| - 1| + |x| y + |y|")
+    assert read.value(read.completed([-2, -3])) == 4 + 9 + 6 + 3 - 6 + 3
+
+
+def test_a_cancelled_denominator_does_not_exclude_another_case():
+    either = "x = 0 or 1/(1 + 1/x) = 1/2"
+    with pytest.raises(ValueError, match="1/x stands within an Or"):
+        read_problem("x", [either, "0 <= x <= 3"])
+    assert moments.minimize("x", [either, "1/2 <= x <= 3"]).value == pytest.approx(1)
