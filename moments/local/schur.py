@@ -32,7 +32,7 @@ from scipy.sparse.linalg import splu
 
 from moments.local import schur_kernels as kernels
 from moments.local.schur_layout import Layout, Part, Tiles
-from moments.support.arrays import Floats, Ints
+from moments.support.arrays import Floats
 from moments.support.cores import in_threads
 from moments.support.errors import LimitError
 from moments.support.threads import one_blas_thread
@@ -142,12 +142,19 @@ class NormalEquations:
         return self.chain.T.tocsr()
 
     @cached_property
-    def chain_entries(self) -> tuple[Ints, Ints, Floats]:
-        """E in CSR form, for the kernels."""
+    def chain_entries(self) -> kernels.Chain:
+        c, every = self.A.shape[2], np.arange(self.group_gradient.size + 1)
         if self.chain is None:
-            starts = np.arange(self.group_gradient.size + 1)
-            return starts, starts[:-1], np.ones(len(starts) - 1)
-        return self.chain.indptr.astype(np.int64), self.chain.indices.astype(np.int64), self.chain.data
+            starts, columns, entries = every, every[:-1], np.ones(len(every) - 1)
+        else:
+            starts, columns, entries = self.chain.indptr, self.chain.indices, self.chain.data
+        rows = np.repeat(every[:-1] % max(c, 1), np.diff(starts))
+        return (
+            starts[c * np.arange(self.layout.groups + 1)].astype(np.int64),
+            rows,
+            columns.astype(np.int64),
+            entries,
+        )
 
     def _shared_diagonal(self) -> Floats:
         kernels.add_chained_diagonal(

@@ -14,6 +14,9 @@ kernel = compiled_with(fastmath={"contract"})
 # over so few columns. The operands of a batch still fit the first-level cache.
 _BATCH = 48
 
+# The entries of E: where each group's start, their rows within the group, their columns, and their values.
+Chain = tuple[Ints, Ints, Ints, Floats]
+
 
 @kernel
 def add_squares(J: Floats, e: Floats, owner: Ints, H: Floats, g: Floats) -> None:
@@ -127,32 +130,30 @@ def subtract_pairs(
 
 
 @kernel
-def add_chained(S: Floats, indptr: Ints, indices: Ints, E: tuple[Ints, Ints, Floats], out: Floats) -> None:
-    """Add EᵀME to `out`, for the `upper_half` M of these tiles, and E in CSR form."""
-    (starts, columns, entries), c = E, S.shape[1]
+def add_chained(S: Floats, indptr: Ints, indices: Ints, E: Chain, out: Floats) -> None:
+    """Add EᵀME to `out`, for the `upper_half` M of these tiles."""
+    starts, rows, columns, entries = E
     for g in range(len(indptr) - 1):
-        for i in range(c):
-            for left in range(starts[g * c + i], starts[g * c + i + 1]):
-                row = out[columns[left]]
-                for k in range(indptr[g], indptr[g + 1]):
-                    h = indices[k]
-                    for j in range(c):
-                        value = (0.5 if h == g else 1.0) * entries[left] * S[k, i, j]
-                        for right in range(np.uint64(starts[h * c + j]), np.uint64(starts[h * c + j + 1])):
-                            row[np.uint64(columns[right])] += value * entries[right]
+        for left in range(starts[g], starts[g + 1]):
+            p, i = np.uint64(columns[left]), np.uint64(rows[left])
+            for k in range(np.uint64(indptr[g]), np.uint64(indptr[g + 1])):
+                h = indices[k]
+                weight = (0.5 if h == g else 1.0) * entries[left]
+                for right in range(np.uint64(starts[h]), np.uint64(starts[h + 1])):
+                    out[p, np.uint64(columns[right])] += (
+                        weight * S[k, i, np.uint64(rows[right])] * entries[right]
+                    )
 
 
 @kernel
-def add_chained_diagonal(U: Floats, E: tuple[Ints, Ints, Floats], out: Floats) -> None:
+def add_chained_diagonal(U: Floats, E: Chain, out: Floats) -> None:
     """Add the diagonal of EᵀUE to `out`."""
-    (starts, columns, entries), c = E, U.shape[1]
-    for row in range(len(starts) - 1):
-        g, i = divmod(row, c)
-        for left in range(starts[row], starts[row + 1]):
-            for j in range(c):
-                for right in range(starts[g * c + j], starts[g * c + j + 1]):
-                    if columns[right] == columns[left]:
-                        out[columns[left]] += entries[left] * U[g, i, j] * entries[right]
+    starts, rows, columns, entries = E
+    for g in range(len(U)):
+        for left in range(starts[g], starts[g + 1]):
+            for right in range(starts[g], starts[g + 1]):
+                if columns[right] == columns[left]:
+                    out[columns[left]] += entries[left] * U[g, rows[left], rows[right]] * entries[right]
 
 
 @kernel
