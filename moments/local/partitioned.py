@@ -75,7 +75,7 @@ class PartitionedFit(Result):
             freedom = self.residuals.size - len(normal.shared_scale) - moving
             variance = self.cost / freedom if freedom > 0 else np.nan
         units = np.sqrt(np.outer(normal.shared_scale, normal.shared_scale))
-        values, vectors = np.linalg.eigh(ReducedSystem(normal, _ROUNDING_DAMPING).dense() / units)
+        values, vectors = np.linalg.eigh(ReducedSystem(normal, _ROUNDING_DAMPING).dense() / units, "U")
         known = values > _SINGULAR
         covariance = variance * (vectors[:, known] / values[known]) @ vectors[:, known].T / units
         free = np.linalg.norm(vectors[:, ~known], axis=1) > _INVOLVED

@@ -204,15 +204,17 @@ class ReducedSystem:
         return -np.einsum("pji,pj->pi", self.T, t)
 
     def dense(self) -> Floats:
-        """Eᵀ(U − ZᵀZ)E."""
+        """The upper triangle of Eᵀ(U − ZᵀZ)E."""
         if (order := self.normal.group_gradient.size) > _DENSE_LIMIT:
             raise LimitError(
                 f"a dense reduced system of order {order:,} is past the limit of {_DENSE_LIMIT:,}: "
                 'use solver="sparse" or "iterative", which give no covariance'
             )
-        tiles, half = self.layout.tiles, np.zeros((len(self.shift), len(self.shift)))
-        kernels.add_chained(self._values(tiles), tiles.indptr, tiles.indices, self.normal.chain_entries, half)
-        return half + half.T
+        tiles, upper = self.layout.tiles, np.zeros((len(self.shift), len(self.shift)))
+        kernels.add_chained(
+            self._values(tiles), tiles.indptr, tiles.indices, self.normal.chain_entries, upper
+        )
+        return upper
 
     def _values(self, tiles: Tiles) -> Floats:
         """These tiles of U − ZᵀZ."""

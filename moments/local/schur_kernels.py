@@ -131,7 +131,7 @@ def subtract_pairs(
 
 @kernel
 def add_chained(S: Floats, indptr: Ints, indices: Ints, E: Chain, out: Floats) -> None:
-    """Add EᵀME to `out`, for the `upper_half` M of these tiles."""
+    """Add EᵀME to the upper triangle of `out`, for the symmetric M of these tiles."""
     starts, rows, columns, entries = E
     for g in range(len(indptr) - 1):
         for left in range(starts[g], starts[g + 1]):
@@ -140,9 +140,8 @@ def add_chained(S: Floats, indptr: Ints, indices: Ints, E: Chain, out: Floats) -
                 h = indices[k]
                 weight = (0.5 if h == g else 1.0) * entries[left]
                 for right in range(np.uint64(starts[h]), np.uint64(starts[h + 1])):
-                    out[p, np.uint64(columns[right])] += (
-                        weight * S[k, i, np.uint64(rows[right])] * entries[right]
-                    )
+                    q, value = np.uint64(columns[right]), S[k, i, np.uint64(rows[right])] * entries[right]
+                    out[min(p, q), max(p, q)] += (2 * weight if p == q else weight) * value
 
 
 @kernel
