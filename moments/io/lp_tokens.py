@@ -54,6 +54,7 @@ class Section:
     heading: str
     line: int
     path: PathLike
+    indent: int = 0  # of the heading
     words: list[str] = field(default_factory=list)
     lines: list[int] = field(default_factory=list)
     at: int = 0
@@ -95,10 +96,13 @@ def sections(text: str, path: PathLike, variables: Container[str]) -> Iterator[S
         if not (line := whole.partition("\\")[0].rstrip()):
             continue
         line = line if line.isascii() else line.translate(_SIGNS)
-        if (heading := _HEADING.match(line)) and _opens_section(heading, section, variables):
+        if (heading := _HEADING.match(line)) and _opens_section(heading, section, variables, number):
             yield section.closed()
             kind = str(heading.lastgroup)
-            section, line = Section(kind, heading[kind], number, path), line[heading.end() :]
+            section, line = (
+                Section(kind, heading[kind], number, path, heading.start(kind)),
+                line[heading.end() :],
+            )
         words = _WORD.findall(_LABEL.sub(" : ", line) if ":" in line else line)
         section.words += map(_SPELLINGS.get, words, words)
         section.lines += [number] * len(words)
@@ -112,11 +116,22 @@ def sections(text: str, path: PathLike, variables: Container[str]) -> Iterator[S
         )
 
 
-def _opens_section(heading: re.Match[str], current: Section, variables: Container[str]) -> bool:
+def _opens_section(heading: re.Match[str], current: Section, variables: Container[str], line: int) -> bool:
     kind, rest = str(heading.lastgroup), heading.string[heading.end() :]
     if current.kind == "opening":
         return True
     if kind == "constraints" and current.kind in ("min", "max"):
         return True
-    is_known = heading[kind] in variables and heading.start(kind) > 0
+    is_variable, indent = heading[kind] in variables, heading.start(kind)
+    if (
+        is_variable
+        and current.kind in ("integers", "binaries")
+        and kind != "end"
+        and indent <= current.indent
+    ):
+        raise InputError(
+            f"{current.path}, line {line}: {heading[kind]} could be a heading or the variable. Indent the "
+            "variable further than the headings, or spell the heading in another way"
+        )
+    is_known = is_variable and (indent > 0 or current.kind == "end")
     return not (is_known or (rest and _USE_AS_A_NAME.match(rest)))

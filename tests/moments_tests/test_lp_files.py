@@ -84,6 +84,20 @@ def test_names_are_kept_as_typed_even_if_they_look_like_headings():
     )
 
 
+@pytest.mark.parametrize(
+    ("name", "lines", "message"),
+    [
+        ("gen", "binaries\ngen\nx", "line 6: gen could be a heading or the variable"),
+        ("bin", "generals\nbin\nx", "line 6: bin could be a heading or the variable"),
+        ("bin", " generals\n bin\n x", "line 6: bin could be a heading or the variable"),
+        ("end", "generals\nend", "line 7: there is more text after End"),
+    ],
+)
+def test_a_word_that_could_be_a_heading_or_an_integer_is_refused(name, lines, message):
+    with pytest.raises(moments.InputError, match=message):
+        read_lp(f"max\n x + {name}\nst\n x + {name} <= 7.5\n{lines}\nend", "model", is_pip=False)
+
+
 def test_pip_products_may_run_over_lines():
     text = "min\n x^3 y - 2 x\n y y\nst\n c: x y + x * y^2 <= 4\n x^0 + y = 2\nbounds\nx free\ny free\nend"
     assert_means(text, "x^3 y - 2x y^2", ["x y + x y^2 <= 4", "1 + y = 2"], is_pip=True)
