@@ -52,7 +52,8 @@ class Block:
         """Squares and a linear rest that add up to the part; None if their numbers would be long."""
         if self.rank * len(self.variables) ** 2 > _MOST_EXACT_PRODUCTS:
             return None
-        rest, squares = self.part, []
+        rest = self.part
+        squares: list[Square] = []
         while rest.degree == 2:
             pivot = max(self.variables, key=lambda i: magnitude(rest[(i, i)]))
             if (weight := rest[(pivot, pivot)]) * self.sign <= 0 or len(squares) == self.rank:

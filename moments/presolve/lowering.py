@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import math
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
@@ -172,7 +171,8 @@ class _Lowering:
     def _rows(self, p: RationalPolynomial, equality: bool, written: Sequence[Square]) -> list[Row]:
         if p.degree < 2:
             return [Row(p, equality, p)]
-        rest, squares, rounded = p, [], []
+        rest, rounded = p, []
+        squares: list[Square] = []
         for block in semidefinite_blocks(p) if p.degree == 2 else ():
             is_convex = block.sign < 0 or equality
             if self.binaries.issuperset(block.variables) or not (
@@ -191,10 +191,8 @@ class _Lowering:
             rest = p - expanded(squares)
             if rest.degree > p.degree or len(rest) > len(p):  # the squares cancel among themselves
                 rest, squares = p, []
-        terms: Counter[Term] = Counter()
-        for weight, q in squares:
-            terms[(self._variable(q),) * 2] += weight  # type: ignore[assignment]
-        quadratic = (rest if rounded else self._quadratic(rest)) + RationalPolynomial(terms)
+        terms = [RationalPolynomial({(self._variable(q),) * 2: weight}) for weight, q in squares]
+        quadratic = RationalPolynomial.sum([rest if rounded else self._quadratic(rest), *terms])
         return [Row(quadratic, equality, p, 1, tuple(rounded))]
 
     def _side(self, h: RationalPolynomial, sign: int) -> Row:

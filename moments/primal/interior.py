@@ -66,7 +66,7 @@ class _Scaled:
         on_bounds = np.bincount(self._sided, self._signs * forces[count:], len(self.free))
         return self._jacobian.T @ forces[:count] + on_bounds
 
-    def curvature(self, duals: Floats, stiffness: Floats) -> tuple[Any, Floats]:
+    def curvature(self, duals: Floats, stiffness: Floats) -> tuple[Any, Any]:
         """H + JᵀDJ, as a matrix and the bounds' diagonal."""
         count, weights = len(self._rows), np.zeros(len(self._units))
         weights[0], weights[self._rows] = 1.0, -duals[:count]
