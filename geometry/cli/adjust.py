@@ -31,8 +31,8 @@ class Loss(StrEnum):
     CAUCHY = "cauchy"
 
 
-def _fixed(what: str) -> Any:
-    return typer.Option(metavar="WHICH", help=f"Hold {what} fixed: all, or indices such as 0,3-5.")
+def _fixed(what: str, more: str = "") -> Any:
+    return typer.Option(metavar="WHICH", help=f"Hold {what} fixed: all, or indices such as 0,3-5.{more}")
 
 
 def _picture(what: str) -> Any:
@@ -53,7 +53,9 @@ def adjust(
     loss: Annotated[Loss, typer.Option(help="huber and cauchy discount large errors.")] = Loss.SQUARED,
     loss_scale: Annotated[float, typer.Option(metavar="PIXELS", help="Where the discount begins.")] = 1.0,
     fix_cameras: Annotated[str | None, _fixed("the poses of views")] = None,
-    fix_intrinsics: Annotated[str | None, _fixed("lenses")] = None,
+    fix_intrinsics: Annotated[
+        str | None, _fixed("lenses", " Or name parameters: focal,k1 in every lens, 0,3:focal in some.")
+    ] = None,
     fix_points: Annotated[str | None, _fixed("points")] = None,
     fix_rigs: Annotated[
         bool, typer.Option("--fix-rigs", help="Hold the sensors fixed in their rigs.")
@@ -82,7 +84,7 @@ def adjust(
     )
     fixed: dict[str, Any] = {
         "fixed_cameras": _indices(fix_cameras, "--fix-cameras", len(scene.poses)),
-        "fixed_intrinsics": _indices(fix_intrinsics, "--fix-intrinsics", len(scene.lenses)),
+        "fixed_intrinsics": _intrinsics(fix_intrinsics, len(scene.lenses)),
         "fixed_points": _indices(fix_points, "--fix-points", len(scene.points)),
     }
     begun = _start(scene, start, jobs, scheduler)
@@ -119,6 +121,16 @@ def _indices(text: str | None, option: str, count: int) -> bool | list[int]:
             )
         indices.update(range(int(match[1]), int(match[2] or match[1]) + 1))
     return sorted(indices)
+
+
+def _intrinsics(text: str | None, count: int) -> bool | list[int] | list[str] | dict[int, list[str]]:
+    """Whole lenses, NAMES, or LENSES:NAMES. `bundle_adjust` checks the names."""
+    lenses, colon, named = (text or "").rpartition(":")
+    if not colon and (named.lower() == "all" or not named[:1].isalpha()):
+        return _indices(text, "--fix-intrinsics", count)
+    names = [name.strip() for name in named.split(",")]
+    chosen = _indices(lenses if colon else "all", "--fix-intrinsics", count)
+    return dict.fromkeys(chosen, names) if isinstance(chosen, list) else names
 
 
 def _start(scene: "Scene", start: Start, jobs: int, scheduler: str | None) -> "CertifiedStart | None":

@@ -147,6 +147,8 @@ def test_exit_status(line, status, run):
         ("adjust scene.bal -o scene.bal", "--overwrite"),
         ("adjust scene.bal -o a --format nvm", "bundler"),
         ("adjust scene.bal --fix-points 0-99999999999", "from 0 to 29"),
+        ("adjust scene.bal --fix-intrinsics f,zoom", "none of focal"),
+        ("adjust scene.bal --fix-intrinsics 9:f", "indices from 0"),
         ("wand wand.csv --positions 0,a", "--positions"),
     ],
 )
@@ -154,6 +156,20 @@ def test_bad_input_gives_one_line_and_status_2(line, cause, run):
     done = run(line)
     assert (done.status, done.err.count("\n")) == (2, 1)
     assert cause in done.err
+
+
+@pytest.mark.parametrize(
+    ("which", "held"), [("focal,k2", np.s_[:, ::2]), ("0,2:k1", np.s_[0:3:2, 1]), ("1-2", np.s_[1:3])]
+)
+def test_fix_intrinsics_holds_what_it_names_and_no_more(which, held, run):
+    run(f"adjust scene.bal --fix-intrinsics {which} --max-iterations 3 -o out.bal")
+    before, after = (
+        np.array([lens.params for lens in geometry.read_scene(name).lenses])
+        for name in ("scene.bal", "out.bal")
+    )
+    expected = np.zeros(before.shape, dtype=bool)
+    expected[held] = True
+    assert np.array_equal(before == after, expected)
 
 
 def test_a_bad_track_gives_status_1_valid_json_and_its_own_row(run):
