@@ -13,6 +13,8 @@ _RISK = 0.01
 _LEAST_DEVIATION = 1e-8
 # A pose is ambiguous if it can turn this far within the noise.
 LOOSE_ANGLE = math.radians(10)
+# Points thicker than this share of their width are never called planar or collinear: errors that large are outliers.
+THIN = 0.02
 
 
 class Noise(NamedTuple):

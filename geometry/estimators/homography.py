@@ -1,16 +1,20 @@
 """The homography x2 ~ H x1 of least error in image 2."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from geometry.core.cameras import project
 from geometry.core.errors import DegenerateError
 from geometry.core.matches import as_matches
+from geometry.core.noise import THIN, Noise
 from geometry.epipolar.inliers import homography_inliers
 from geometry.estimators.options import as_options, as_whitening
 from geometry.estimators.projective_map import MapResult, determines_a_map, fit_map
-from moments.support.arrays import Floats
+from moments.support.arrays import Bools, Floats
+from moments.support.jit import inner, lean
 
 # The relaxation's matrix has 18 rows for each match, and 9 more.
 _RELAXED_MATCHES = 10
@@ -71,7 +75,54 @@ def estimate_homography(
         _check(first, second)
         chosen = homography_inliers(first, second, threshold)
     H, report = fit_map(first, second, whitening, options, chosen, _check)
+    _check_thickness(first, second, report["inliers"], H)
     return Homography(H=H, **report)
+
+
+def _check_thickness(x1: Floats, x2: Floats, inliers: Bools, H: Floats) -> None:
+    """It takes two points off a line to determine H. Their distances from it must stand out from the noise."""
+    for points in (x1, x2):
+        across, along = _spreads_but_for_one(np.ascontiguousarray(points), inliers)
+        if across > THIN**2 * along:
+            return
+    count, cost = int(inliers.sum()), float(np.square(project(H, x1[inliers]) - x2[inliers]).sum())
+    noise = Noise(cost, 2 * count - 8, math.sqrt(along / count))
+    # The spread in image 2 holds the noise once already.
+    if across <= max(2 * count * noise.variance, noise.excess(count - 3)):
+        raise DegenerateError(
+            "the homography is under-determined: the points, or all but one, are collinear to within the noise, "
+            f"with a thickness of about {math.sqrt(across / count):.2g} px against errors of "
+            f"{math.sqrt(noise.variance):.2g} px. Add matches off their line"
+        )
+
+
+@lean
+def _spreads_but_for_one(points: Floats, used: Bools) -> tuple[float, float]:
+    """The sums of squares across and along the best line, without the point of most leverage."""
+    x, y, xx, xy, yy = _scatter(points, used, -1)
+    furthest, most, total = -1, 0.0, xx + yy
+    for i in range(len(points)):
+        u, v = points[i, 0] - x, points[i, 1] - y
+        leverage = yy / total * u * u - 2 * xy / total * u * v + xx / total * v * v
+        if used[i] and leverage > most:
+            furthest, most = i, leverage
+    _, _, xx, xy, yy = _scatter(points, used, furthest)
+    along = (xx + yy) / 2 + math.hypot((xx - yy) / 2, xy)
+    return max(xx + yy - along, 0.0), along
+
+
+@inner
+def _scatter(points: Floats, used: Bools, but: int) -> tuple[float, float, float, float, float]:
+    count = x = y = xx = xy = yy = 0.0
+    for i in range(len(points)):
+        if used[i] and i != but:
+            count, x, y = count + 1, x + points[i, 0], y + points[i, 1]
+    x, y = x / count, y / count
+    for i in range(len(points)):
+        if used[i] and i != but:
+            u, v = points[i, 0] - x, points[i, 1] - y
+            xx, xy, yy = xx + u * u, xy + u * v, yy + v * v
+    return x, y, xx, xy, yy
 
 
 def _check(x1: Floats, x2: Floats) -> None:

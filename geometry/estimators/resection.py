@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from geometry.core.cameras import decompose, homogeneous, project
 from geometry.core.errors import DegenerateError
 from geometry.core.matches import as_correspondences
-from geometry.core.noise import Noise
+from geometry.core.noise import THIN, Noise
 from geometry.estimators.options import as_options, as_whitening
 from geometry.estimators.projective_map import MapResult, determines_a_map, fit_map, spans
 from moments.support.arrays import Floats
@@ -18,8 +18,6 @@ from moments.support.arrays import Floats
 _AFFINE = 1e-11
 # The relaxation's matrix has 24 rows for each point, and 12 more.
 _RELAXED_POINTS = 8
-# Points thicker than this share of their width are never called planar: errors that large are outliers.
-_THIN = 0.02
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -88,7 +86,7 @@ def _check_thickness(points: Floats, pixels: Floats, P: Floats) -> None:
     """Only the points' distances from a plane determine K. Seen edge-on, they must stand out from the noise."""
     centred = points - points.mean(axis=0)
     spreads = np.linalg.eigvalsh(centred.T @ centred)
-    if spreads[0] > _THIN**2 * spreads[2]:
+    if spreads[0] > THIN**2 * spreads[2]:
         return
     size = float(pixels.var(axis=0).sum()) ** 0.5
     noise = Noise(float(np.square(project(P, points) - pixels).sum()), 2 * len(points) - 11, size)

@@ -132,6 +132,23 @@ def test_under_determined_homographies():
     assert estimate_homography(square, np.array(square) * 3).certified
 
 
+@pytest.mark.parametrize("norm", NORMS)
+@pytest.mark.parametrize("off_the_line", [0, 1])
+def test_collinearity_is_judged_against_the_noise(norm, off_the_line):
+    random = np.random.default_rng(0)
+    x1 = random.uniform(0, 640, (40, 1)) * [1, 0.5] + [0, 1] * random.normal(0, 0.3, (40, 1))
+    x1[:off_the_line, 1] += 200
+    x2, errors = project(TRUE_H, x1), random.normal(size=(2, 40, 2))
+    with pytest.raises(DegenerateError, match="collinear to within the noise"):
+        estimate_homography(x1 + errors[0], x2 + errors[1], norm=norm)
+    assert estimate_homography(x1, x2 + 0.01 * errors[1], norm=norm).certified
+
+
+def test_a_plane_whose_axes_have_unlike_units_is_not_collinear():
+    x1, x2 = plane(40)
+    assert estimate_homography(x1 * [1, 1e-3], x2).cost == pytest.approx(estimate_homography(x1, x2).cost)
+
+
 @pytest.mark.parametrize("name", ["bonython", "unionhouse"])
 def test_a_threshold_selects_the_inliers(shared, name):
     x1, x2, truth = labelled(shared, name)
