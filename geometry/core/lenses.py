@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from geometry.core import distortion
 from geometry.core.distortion import PROJECTION, TERMS, Projection
-from geometry.core.matches import as_pixels, as_points
+from geometry.core.matches import LARGEST_COORDINATE, as_pixels, as_points
 from moments.support.arrays import EPSILON, Floats, as_floats
 from moments.support.errors import InputError
 
@@ -261,4 +261,9 @@ def _as_calibration(value: ArrayLike, name: str) -> Floats:
     # diag(f, f, −1) looks down −z, as a BAL camera does. A wholly negated K is the usual camera.
     K = K / (last if max(a, d) < 0 else abs(last))
     K[2, :2] = 0.0
+    # The proofs square errors in pixels, and do not charge for underflow or overflow.
+    if not 1 / LARGEST_COORDINATE <= max(map(abs, (a, b, c, d))) / abs(last) <= LARGEST_COORDINATE:
+        raise InputError(
+            f"{name} has a focal length beyond {LARGEST_COORDINATE:g} or its inverse: change the units"
+        )
     return K

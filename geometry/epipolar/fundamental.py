@@ -178,7 +178,7 @@ def _select(matches: Matches, threshold: float | None) -> _Selection:
 def _estimate(selections: list[_Selection], cost: str, method: str) -> list[Fundamental]:
     pairs = NormalisedPairs.of([selection.matches for selection in selections])
     if cost == "sampson":
-        from geometry.epipolar.sampson_search import minimise_pairs
+        from geometry.epipolar.sampson_search import in_given_pixels, minimise_pairs
 
         answers, eight_point_costs = minimise_pairs(pairs)
     else:
@@ -186,6 +186,10 @@ def _estimate(selections: list[_Selection], cost: str, method: str) -> list[Fund
     best = np.array([answer.solutions[0] for answer in answers]).reshape(-1, 3, 3)
     matrices = pairs.in_pixels(best)
     if cost == "sampson":
+        answers = [
+            in_given_pixels(answers[k], matrices[k], *selection.matches, pairs.T1[k], pairs.T2[k])
+            for k, selection in enumerate(selections)
+        ]
         pixel_errors = [(a.cost / len(s.matches[0])) ** 0.5 for a, s in zip(answers, selections, strict=True)]
     else:
         pixel_errors = pairs.pixel_errors(best).tolist()

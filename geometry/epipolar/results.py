@@ -89,6 +89,7 @@ class Answer(NamedTuple):
     proof: Proof
     unique: bool
     degeneracy: Degeneracy | None = None
+    lost_to_rounding: bool = False  # it was certified until it was moved to the user's origin
 
     def figures(self) -> dict[str, Any]:
         """The fields of an `EpipolarEstimate` that do not depend on pixels."""
@@ -107,6 +108,10 @@ class Answer(NamedTuple):
         said = [_EXPLANATIONS[self.degeneracy]] if self.degeneracy else []
         if self.proof is Proof.NONE and method == "eight_point":
             said.append("The eight-point estimate is not proved optimal: use the method 'auto'.")
+        elif self.lost_to_rounding:
+            said.append(
+                "Rounding to these coordinates spoils the optimum: move their origin nearer to the data."
+            )
         elif self.proof is Proof.NONE:
             said.append("No proof closed the gap: the least cost lies between the bound and the cost.")
         if inliers < matches:

@@ -1,5 +1,7 @@
 """The global minimum of the Sampson cost: descend, try a short proof, and only then search and subdivide."""
 
+import math
+from fractions import Fraction
 from itertools import product
 
 import numpy as np
@@ -10,10 +12,10 @@ from geometry.epipolar.design import factor_designs
 from geometry.epipolar.pairs import NormalisedPairs
 from geometry.epipolar.results import Answer, Degeneracy, Proof
 from geometry.epipolar.sampson import Matches, Minimum, descend
-from geometry.epipolar.sampson_proof import bound_sampson, proof_of
+from geometry.epipolar.sampson_proof import as_returned, bound_sampson, proof_of
 from geometry.epipolar.tolerances import ABSOLUTE_GAP
 from geometry.ratios.boxes.search import FEW_PASSES, Bound, most_passes
-from geometry.ratios.boxes.tolerances import allowed_gap
+from geometry.ratios.boxes.tolerances import FAR_ORIGIN, allowed_gap
 from moments.support.arrays import Floats
 
 # A proof that fails may point to a better minimum, and is then tried again.
@@ -28,6 +30,18 @@ def minimise_pairs(pairs: NormalisedPairs) -> tuple[list[Answer], list[float]]:
     """Each pair's fundamental matrix, and the Sampson cost of its eight-point estimate."""
     found = [_minimise(pairs, pair) for pair in range(len(pairs.T1))]
     return [answer for answer, _ in found], [start_cost for _, start_cost in found]
+
+
+def in_given_pixels(answer: Answer, F: Floats, x1: Floats, x2: Floats, T1: Floats, T2: Floats) -> Answer:
+    """The answer with the cost of `F`, its matrix in pixels, whose entries cancel if their origin is far."""
+    if math.hypot(1, T1[0, 2], T1[1, 2]) * math.hypot(1, T2[0, 2], T2[1, 2]) < FAR_ORIGIN:
+        return answer
+    exact, sides = np.vectorize(Fraction, otypes=[object]), ((x1, T1[0, 0]), (x2, T2[0, 0]))
+    S1, S2 = (exact([[1 / s, 0, x[0, 0]], [0, 1 / s, x[0, 1]], [0, 0, 1]]) for x, s in sides)
+    near = S2.T @ exact(F) @ S1
+    near = (near / np.abs(near).max()).astype(float)
+    matches = Matches.of((x1 - x1[0]) * T1[0, 0], (x2 - x2[0]) * T2[0, 0], T1, T2)
+    return as_returned(answer, float(matches.squared_distances(near[None]).sum()), matches.floor)
 
 
 def _minimise(pairs: NormalisedPairs, pair: int) -> tuple[Answer, float]:

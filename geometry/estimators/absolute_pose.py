@@ -13,7 +13,7 @@ from geometry.core.lenses import Lens, as_pinhole, lens_note, reached_by_rays
 from geometry.core.matches import as_correspondences
 from geometry.epipolar.inliers import as_threshold, pose_inliers, reselected
 from geometry.epipolar.results import Answer, Degeneracy, Proof, sentences
-from geometry.epipolar.sampson_proof import proof_of
+from geometry.epipolar.sampson_proof import as_returned, proof_of
 from geometry.estimators.pose_descent import (
     Sightings,
 )
@@ -107,12 +107,13 @@ def estimate_absolute_pose(
     proof = proof_of(cost, bound, cloud.seen.floor)
     proof = Proof.RELAXATION if relaxed and proof is not Proof.NONE else proof
     answer = Answer(found.poses, cost, bound.value, proof, False, degeneracy)
+    answer = as_returned(answer, cloud.cost_in_world(found.poses[0], cost), cloud.seen.floor)
     poses = turn[:, None] * cloud.to_world(found.poses[:rivals]).reshape(-1, 4, 3).transpose(0, 2, 1)
     return AbsolutePose(
         R=poses[0, :, :3].copy(),
         t=poses[0, :, 3].copy(),
         **{name: value for name, value in answer.figures().items() if name != "unique"},
-        pixel_error=math.sqrt(cost / count),
+        pixel_error=math.sqrt(answer.cost / count),
         inliers=inliers,
         alternatives=tuple(
             RivalCamera(poses[k, :, :3].copy(), poses[k, :, 3].copy(), float(found.costs[k]))

@@ -54,7 +54,9 @@ def relax_pose(seen: Sightings, cutoff: float, **options: Any) -> tuple[float, F
             poses.append(
                 [*R.T.ravel(), *(np.append(point[4:6], 1) / (s * float(unit)) - R @ centre.astype(float))]
             )
-    return min(max(found.bound, 0.0) * float(scale**2 / 4), cutoff), np.reshape(poses, (-1, 12))
+    # A numerical bound holds only on some box of the solver's choosing.
+    bound = found.bound if found.proof != "numerical" and 0 < found.bound < math.inf else 0.0
+    return min(bound * float(scale**2 / 4), cutoff), np.reshape(poses, (-1, 12))
 
 
 def _power_above(value: float) -> sympy.Rational:

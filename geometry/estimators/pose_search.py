@@ -2,6 +2,7 @@
 
 import math
 import time
+from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +19,7 @@ from geometry.estimators.pose_descent import (
 )
 from geometry.estimators.pose_proof import bound_pose
 from geometry.ratios.boxes.search import FEW_PASSES, Bound, most_passes
-from geometry.ratios.boxes.tolerances import allowed_gap
+from geometry.ratios.boxes.tolerances import FAR_ORIGIN, allowed_gap
 from moments.support.arrays import EPSILON, Floats
 
 # With fewer points than this, off a plane, there are often several minima, so all the starts are tried at once.
@@ -52,11 +53,13 @@ class Cloud:
             raise DegenerateError(
                 f"the pose is under-determined by {count} points: it needs 3, and 4 to be unique"
             )
-        # Differences from one of the points keep the digits that a far origin would take.
-        points = given.points - given.points[0]
+        # The second mean keeps the digits that a far origin takes from the first. Each point is then rounded in
+        # proportion to its own distance from the centroid, which is what the proof charges.
+        rough = given.points.sum(axis=0) / count
+        points = given.points - rough
         mean = points.sum(axis=0) / count
         points -= mean
-        self.centre, self.unit = given.points[0] + mean, 2.0 ** math.frexp(np.abs(points).max())[1]
+        self.centre, self.unit = rough + mean, 2.0 ** math.frexp(np.abs(points).max())[1]
         points /= self.unit
         spreads, axes, _ = dsyev(points.T @ points)
         self.spreads, self.axes = spreads[::-1].copy(), axes.T[::-1].copy()
@@ -83,6 +86,17 @@ class Cloud:
         columns = self.axes.T @ poses[:, :9].reshape(-1, 3, 3)
         moved[:, :9], moved[:, 9:] = columns.reshape(-1, 9), self.unit * poses[:, 9:] - self.centre @ columns
         return moved
+
+    def cost_in_world(self, pose: Floats, cost: float) -> float:
+        """What a pose of this cost costs after `to_world`, which rounds t in proportion to the origin's distance."""
+        depths = self.seen.points @ pose[2:9:3] + pose[11]
+        nearest = depths.argmin()
+        if 1 + math.hypot(*self.centre.tolist()) / self.unit < FAR_ORIGIN * depths[nearest]:
+            return cost
+        moved, origin = self.to_world(pose[None]), self.given.points[nearest]
+        exact = np.vectorize(Fraction, otypes=[object])
+        moved[0, 9:] = exact([*origin, 1.0]) @ exact(moved.reshape(4, 3))
+        return float(self.given._replace(points=self.given.points - origin).squared_errors(moved).sum())
 
     def from_world(self, poses: Floats) -> Floats:
         moved = poses.copy()

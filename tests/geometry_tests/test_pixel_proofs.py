@@ -11,6 +11,7 @@ from scipy.spatial.transform import Rotation
 from benchmarks.pose_cases import simulated_pair, simulated_view
 from benchmarks.view_pairs import oxford_pairs, sampson_errors, searched_sampson_cost
 from geometry import (
+    InputError,
     estimate_absolute_pose,
     estimate_fundamental,
     estimate_fundamentals,
@@ -25,7 +26,10 @@ from geometry.estimators.pose_relaxation import relax_pose
 from geometry.ratios.boxes import search
 from geometry.ratios.boxes.bounds import SUM_ERROR, Box, Problem
 from geometry.ratios.boxes.ellipsoids import Ellipsoid
+from geometry.ratios.boxes.tolerances import TERM_ERROR
 from tests.geometry_tests.two_view_cases import simulated
+
+exact = np.vectorize(Fraction, otypes=[object])
 
 
 def normalised(x1, x2):
@@ -212,7 +216,6 @@ def test_no_bound_on_a_pose_is_above_what_scipy_reaches(seed):
 def test_with_tiny_errors_the_bound_is_below_the_cost_in_exact_arithmetic(noise):
     view = simulated_view(0, 20, noise=noise)
     result = estimate_absolute_pose(*view[:3])
-    exact = np.vectorize(Fraction, otypes=[object])
     # Cayley's map makes a rotation of any rational quaternion.
     x, y, z, w = exact(Rotation.from_matrix(result.R).as_quat())
     cross = np.array([[0, -z, y], [z, 0, -x], [-y, x, 0]])
@@ -220,6 +223,45 @@ def test_with_tiny_errors_the_bound_is_below_the_cost_in_exact_arithmetic(noise)
     image = (exact(view.points) @ R.T + exact(result.t)) @ exact(view.K).T
     assert result.certified
     assert result.bound <= ((image[:, :2] / image[:, 2:] - exact(view.pixels)) ** 2).sum()
+
+
+@pytest.mark.parametrize(("offset", "certified"), [(5e6, True), (1e14, False)])
+def test_a_far_origin_is_certified_only_if_the_returned_pose_has_the_cost(offset, certified):
+    view = simulated_view(0, 20)
+    result = estimate_absolute_pose(view.points + offset, view.pixels, view.K)
+    image = (exact(view.points + offset) @ exact(result.R).T + exact(result.t)) @ exact(view.K).T
+    cost = ((image[:, :2] / image[:, 2:] - exact(view.pixels)) ** 2).sum()
+    assert result.cost == pytest.approx(float(cost), rel=1e-8)
+    assert (result.certified, "origin" in result.message) == (certified, not certified)
+
+
+@pytest.mark.parametrize(("offset", "certified"), [(1e6, True), (1e11, False)])
+def test_a_far_origin_is_certified_only_if_the_returned_f_has_the_cost(offset, certified):
+    x1, x2 = (x + offset for x in simulated_pair("general", 0, count=20)[:2])
+    result = estimate_fundamental(x1, x2, cost="sampson")
+    q1, q2 = (exact(np.column_stack([x, np.ones(20)])) for x in (x1, x2))
+    lines1, lines2 = q2 @ exact(result.F), q1 @ exact(result.F).T
+    cost = ((lines2 * q2).sum(axis=1) ** 2 / (lines1[:, :2] ** 2 + lines2[:, :2] ** 2).sum(axis=1)).sum()
+    assert result.cost == pytest.approx(float(cost), rel=1e-7)
+    assert (result.certified, result.unique, "origin" in result.message) == (
+        certified,
+        certified,
+        not certified,
+    )
+
+
+def test_a_distant_first_point_does_not_round_the_others_by_more_than_is_charged():
+    points = np.random.default_rng(0).normal(size=(20_000, 3))
+    points[0] = 1e7, 2e7, 3e7
+    cloud = pose_search.Cloud(Sightings(points, points[:, :2], np.eye(2)))
+    seen = cloud.seen.points[1:200] * cloud.unit
+    true = (exact(points[1:200]) - exact(points[1])) @ exact(cloud.axes).T
+    errors = np.linalg.norm((exact(seen) - exact(seen[0]) - true).astype(float), axis=1)
+    assert (errors <= 2 * TERM_ERROR * np.linalg.norm(seen, axis=1)).all()
+
+
+def test_no_bound_certifies_a_cost_that_is_not_finite():
+    assert not any(search.Bound(1.0).closes(cost, 0.0) for cost in (np.inf, np.nan))
 
 
 def test_pixels_in_tiny_units_are_proved_as_closely_as_any():
@@ -233,6 +275,15 @@ def test_pixels_in_tiny_units_are_proved_as_closely_as_any():
         small, usual = estimate(unit, scale * pair.K), estimate(1, pair.K)
         assert (small.certified, small.degeneracy) == (True, None)
         assert small.bound / unit**2 == pytest.approx(usual.cost, rel=1e-6)
+
+
+def test_units_in_which_squared_errors_underflow_are_refused():
+    unit, pair, view = 1e-158, simulated_pair("general", 0, count=20), simulated_view(0, 20)
+    K = np.array([[unit], [unit], [1]]) * pair.K
+    with pytest.raises(InputError, match="change the units"):
+        estimate_relative_pose(unit * pair.x1, unit * pair.x2, K)
+    with pytest.raises(InputError, match="change the units"):
+        estimate_absolute_pose(view.points, unit * view.pixels, K)
 
 
 def test_the_relaxation_bounds_a_pose_from_below_whatever_the_cutoff():

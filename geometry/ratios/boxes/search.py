@@ -46,7 +46,7 @@ class Bound(NamedTuple):
 
     def closes(self, cost: float, floor: float) -> bool:
         """Whether this certifies `cost`."""
-        return cost - self.value <= allowed_gap(cost, floor)
+        return cost - self.value <= allowed_gap(cost, floor) < math.inf
 
 
 def most_passes(observations: int) -> int:

@@ -15,6 +15,8 @@ DENOMINATOR_ERROR = 1e-8
 CUBIC_ERROR = 18 * 128 * EPSILON
 # What short sums and a small Cholesky factorisation can be wrong by, as a share of their terms' size.
 MATRIX_ERROR = 256 * EPSILON
+# An answer is measured again if the way back to the user's origin may magnify its rounding this many times.
+FAR_ORIGIN = 1e4
 
 
 def floor_of(observations: int, image_size: float) -> float:
