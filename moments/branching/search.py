@@ -28,6 +28,7 @@ from moments.support import deadline
 _SLICE = 0.05
 _LINEAR_ALONE = 0.25  # the work before a second tree is considered
 _TRAILING_SHARE, _LEAD = 0.1, 0.5
+_ROOT_SHARE = 0.6  # of a trailing tree whose root is still improving, and so cannot be judged yet
 _SERIAL_WORK, _FEWEST_SPREAD_NODES = 0.5, 6
 
 
@@ -123,7 +124,8 @@ class Search:
         if growing:
             best = self._most_promising(growing)
             behind = min(growing, key=lambda contender: contender.work)
-            chosen = behind if behind.work < _TRAILING_SHARE * best.work or not behind.tree.log else best
+            share = _ROOT_SHARE if len(behind.tree.log) == len(behind.tree) == 1 else _TRAILING_SHARE
+            chosen = behind if behind.work < share * best.work or not behind.tree.log else best
             is_wide = len(chosen.tree) >= _FEWEST_SPREAD_NODES and chosen.work > _SERIAL_WORK
             if not (workers and workers.is_usable and (is_wide or workers.is_busy) and chosen.tree.log):
                 return chosen.grow(_SLICE)
