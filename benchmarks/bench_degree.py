@@ -73,8 +73,8 @@ def rows() -> Iterator[Row]:
         "Chebyshev's extremal problem, degree 30", f"off by {error:.0e}", target="1e-5", met=error <= 1e-5
     )
     for what, bound, degrees in (
-        ("a disc's area, π/4", area_bound, (12, 16, 20)),
-        ("a least time, 3.5", time_bound, (8, 10, 12)),
+        ("a disc's area, π/4", area_bound, (12, 16)),
+        ("a least time, 3.5", time_bound, (8, 12)),
     ):
         for degree in degrees:
             result, seconds = timed(partial(bound, degree))

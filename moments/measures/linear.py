@@ -12,7 +12,7 @@ import functools
 from collections.abc import Sequence
 from fractions import Fraction
 
-from moments.algebra.rational import Number, RationalPolynomial, Term, magnitude, power_of_two
+from moments.algebra.rational import Number, RationalPolynomial, Term, power_of_two
 from moments.measures.measure import Condition, Integral, Measure
 from moments.presolve.elimination import AGREEMENT
 from moments.presolve.frame import Frame
@@ -113,15 +113,10 @@ class LinearProblem:
             else:
                 multipliers[cover[0]] -= shortfall * size / cover[1]
         multipliers = [y / weight for y in multipliers]
-        errors = [
-            self._objective.error if has_objective else 0,
-            *(c.difference.error for c in self._conditions),
-        ]
-        doubt = sum(
-            magnitude(y) * e
-            for y, e in zip([1, *multipliers], errors, strict=True)
-            if not isinstance(e, float)
-        )
+        own = self._objective.error if has_objective else 0
+        errors = (condition.difference.error for condition in self._conditions)
+        weighted = [(Fraction(1), own), *zip(map(Fraction, multipliers), errors, strict=True)]
+        doubt = sum((abs(y) * e for y, e in weighted if not isinstance(e, float)), Fraction(0))
         paid = sum(y * c.difference.constant for y, c in zip(multipliers, self._conditions, strict=True))
         return self._objective.constant * has_objective - paid - doubt, list(multipliers), size / weight
 
