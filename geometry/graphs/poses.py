@@ -56,6 +56,10 @@ def solve_pose_graph(graph: PoseGraph) -> PoseGraphSolution:
     problem = _problem(graph)
     X, optimum = minimise(problem)
     poses = _placed(X.swapaxes(1, 2), graph)
+    # Moving the poses to a distant fixed pose rounds them, and the verdict must be about those returned.
+    cost = max(optimum.cost, problem.cost(np.ascontiguousarray(poses.swapaxes(1, 2))))
+    gap = cost - optimum.bound
+    optimum = replace(optimum, cost=cost, gap=gap, certified=gap <= problem.allowed_gap(cost))
     initial_cost = problem.cost(np.ascontiguousarray(graph.poses.swapaxes(1, 2)))
     return PoseGraphSolution(
         **vars(optimum), initial_cost=initial_cost, poses=poses, graph=replace(graph, poses=poses)

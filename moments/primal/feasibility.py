@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 
 import numpy as np
 
 from moments.algebra.rational import Number, rounded_stack
-from moments.algebra.stack import Stack
-from moments.model.problem import Problem
+from moments.model.problem import Matrix, Problem
 from moments.presolve.elimination import two_values
 from moments.support.arrays import EPSILON, Floats
 
@@ -41,11 +41,9 @@ class Feasibility:
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         self._constraints = [*problem.inequalities, *problem.equalities]
-        self._stack = rounded_stack(self._constraints, problem.count)
+        entries = [entry for matrix in problem.matrices for row in matrix for entry in row]
+        self._stack = rounded_stack([*self._constraints, *entries], problem.count)
         self._derivatives, self._owners, self._variables = self._stack.derivatives()
-        self._matrices = [
-            rounded_stack([e for row in m for e in row], problem.count) for m in problem.matrices
-        ]
         self._two_valued = {h.variables[0]: pair for h in problem.equalities if (pair := two_values(h))}
         self._ends = np.array([np.full(problem.count, -np.inf), np.full(problem.count, np.inf)])
         for g in (g for g in problem.inequalities if g.degree == len(g.variables) == 1):
@@ -70,31 +68,41 @@ class Feasibility:
         with np.errstate(all="ignore"):
             try:
                 return self._judged(x, coordinates, settled, scales + np.zeros(len(x)))
-            except (OverflowError, np.linalg.LinAlgError):
+            except (OverflowError, ValueError, np.linalg.LinAlgError):
                 return None
 
     def _judged(self, x: Floats, exact: list[float | Number], settled: bool, scales: Floats) -> Point | None:
         sizes = self._stack.magnitudes(np.maximum(np.abs(x), scales))
         count, rough = len(self.problem.inequalities), self._stack.values(x)
-        mended = np.minimum(self._mending(x, scales, rough), np.minimum(VIOLATION * sizes, _MOST_VIOLATION))
+        most = np.minimum(VIOLATION * sizes, _MOST_VIOLATION)
+        mended = np.minimum(self._mending(x, scales, rough), most)
         allowed = mended + ROUNDING * self._slopes(x, np.abs(x)[self._variables])
-        rough[count:] = -np.abs(rough[count:])
+        scalars = len(self._constraints)
+        entries, rough[scalars:] = rough[scalars:].copy(), np.inf
+        rough[count:scalars] = -np.abs(rough[count:scalars])
         noise = (self._stack.degrees + np.diff(self._stack.starts) + 2) * EPSILON * self._stack.magnitudes(x)
         if (-rough > allowed + noise).any():
             return None
         failures = [0.0]
-        for k in np.flatnonzero(~(rough > noise + 1e-290)).tolist():
+        for k in np.flatnonzero(~(rough > noise + 1e-290)[:scalars]).tolist():
             if (value := self._constraints[k](exact)) < 0 or (value and k >= count):
                 failures.append(max(float(abs(value)), math.ulp(0.0)))
                 if not failures[-1] <= allowed[k]:
                     return None
-        for entries in self._matrices:
-            if (failure := _indefiniteness(entries, x, scales)) is None:
+        # An entry may move either way, so bounds do not limit the step that would mend it.
+        leeway = (
+            allowed[scalars:]
+            + np.minimum(self._slopes(x, DISTANCE * scales[self._variables]), most)[scalars:]
+        )
+        for matrix in self.problem.matrices:
+            size = len(matrix) ** 2
+            if (failure := _indefiniteness(matrix, exact, entries[:size], leeway[:size])) is None:
                 return None
             failures.append(failure)
+            entries, leeway = entries[size:], leeway[size:]
         if (objective := self.problem.value(exact)) is None:
             return None
-        return Point(x, float(objective), settled, not (max(failures) or self._matrices), max(failures))
+        return Point(x, float(objective), settled, not max(failures), max(failures))
 
     def _mending(self, x: Floats, scales: Floats, values: Floats) -> Floats:
         """What a short step can mend, where no variable comes near its own bound."""
@@ -110,13 +118,33 @@ class Feasibility:
         return np.bincount(self._owners, weights, len(self._stack)).astype(float)
 
 
-def _indefiniteness(entries: Stack, x: Floats, scales: Floats) -> float | None:
-    """Minus the least eigenvalue, or None if that is too much. Each row is judged in its own units."""
-    side = math.isqrt(len(entries))
-    sizes = entries.magnitudes(np.maximum(np.abs(x), 0.1 * scales)).reshape(side, side)
-    diagonal = np.where(np.diagonal(sizes) > 0, np.diagonal(sizes), sizes.max(axis=1) + 1e-300)
-    matrix, roots = entries.values(x).reshape(side, side), np.sqrt(diagonal)
-    values, vectors = np.linalg.eigh(matrix / np.outer(roots, roots))
-    failure = max(0.0, float(-values[0] / np.sum((vectors[:, 0] / roots) ** 2)))
-    allowed = values[0] >= -ROUNDING or (values[0] >= -VIOLATION and failure <= _MOST_VIOLATION)
-    return failure if allowed else None
+def _indefiniteness(matrix: Matrix, x: list[float | Number], rough: Floats, leeway: Floats) -> float | None:
+    """Minus the least eigenvalue; or None, if moving each entry by its leeway cannot make that 0."""
+    side = len(matrix)
+    rows = [[entry(x) for entry in row] for row in matrix]
+    if _is_semidefinite(rows, [0] * side):
+        return 0.0
+    # In each row's own units, a diagonal that dominates the moves covers them all.
+    roots = np.sqrt(np.abs(rough[:: side + 1]) + leeway.reshape(side, side).max(axis=1) + 1e-300)
+    shifts = (leeway.reshape(side, side) * roots[:, None] / roots).sum(axis=1)
+    if not _is_semidefinite(rows, list(map(Fraction, shifts.tolist()))):
+        return None
+    least = np.linalg.eigvalsh(np.array(rows, float))[0]
+    return float(np.clip(-least, math.ulp(0.0), shifts.max()))
+
+
+def _is_semidefinite(matrix: list[list[Fraction]], shifts: Sequence[Number]) -> bool:
+    """With `shifts` added to the diagonal, by Bareiss's elimination in whole numbers."""
+    exact = [[e + shifts[i] * (i == j) for j, e in enumerate(row)] for i, row in enumerate(matrix)]
+    common, previous = math.lcm(*(e.denominator for row in exact for e in row)), 1
+    rows = [[int(e * common) for e in row] for row in exact]
+    while rows:
+        (lead, *first), *rows = rows
+        if lead < 0 or (lead == 0 and any(first)):
+            return False
+        pivot = lead or previous
+        rows = [
+            [(pivot * e - r * f) // previous for e, f in zip(row, first, strict=True)] for r, *row in rows
+        ]
+        previous = pivot
+    return True

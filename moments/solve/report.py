@@ -108,7 +108,7 @@ def _verdict(state: State, status: Status, attained: bool, is_complete: bool) ->
             "The gap is closed.",
             "A numerical rank test finds no further optimal point."
             if is_complete
-            else "The rank test has not passed, so there may be more optimal points than these.",
+            else "There may be more optimal points than these.",
             f"Any value of {shortened(unused)} is as good as the 0 shown." if unused else "",
         ]
     failures = [attempt for attempt in state.history if attempt.outcome.startswith(Outcome.FAILED + ":")]

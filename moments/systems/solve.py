@@ -277,6 +277,9 @@ def _result(
     rows.sort(key=lambda row: [(value.real, value.imag) for value in row])
     if any(u.kind == "angle" and not _turns(u) <= _MOST_TURNS for u in problem.unknowns or ()):
         message += " Each angle is listed for one turn only."
+        bounded = (u for u in problem.unknowns or () if u.kind == "angle" and any(map(math.isfinite, u.arc)))
+        if status is SystemStatus.COMPLETE and rows and any(not _turns(u) <= _MOST_TURNS for u in bounded):
+            status, proof = SystemStatus.UNKNOWN, None  # the user asked for more turns than are listed
     symbols = problem.user_symbols
     solutions = [Assignment(zip(symbols, row, strict=True)) for row in rows]
     table = np.array(rows).reshape(len(rows), len(symbols))

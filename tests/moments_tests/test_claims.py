@@ -64,6 +64,15 @@ def test_a_step_over_a_bound_excuses_no_violation():
     assert result.value is None or result.value > -1e-6
 
 
+@pytest.mark.parametrize(
+    ("rows", "optimum"), [([["x + 10^15", 10**15], [10**15, 10**15]], 0), ([["x", 1], [1, "1 - 1e-13"]], 2)]
+)
+def test_integers_earn_no_tolerance_in_a_matrix(rows, optimum):
+    result = moments.minimize("x", [moments.psd(rows)], integers="x", bounds={"x": (-5, 5)}, max_order=1)
+    assert result.value is None or (result.value >= optimum and result.violation == 0)
+    assert result.bound <= optimum
+
+
 def test_a_continuum_that_scaling_hides_is_not_called_one_point():
     assert "may be more" in moments.minimize("y", ["0 <= y <= 1000000", "x^2 <= 1 + y"]).message
     assert "may be more" not in moments.minimize("x + y", DISC).message
