@@ -31,6 +31,7 @@ class Interrupted(KeyboardInterrupt):
     """Ctrl-C, with the best result so far."""
 
     def __init__(self, solution: Solution) -> None:
+        super().__init__("the best result so far is in .solution")
         self.solution = solution
 
 

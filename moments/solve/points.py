@@ -14,6 +14,9 @@ from moments.primal.incumbent import Incumbent
 from moments.primal.local_problem import LocalProblem
 from moments.primal.rays import along, falling_curves
 from moments.proof.curve import Curve
+from moments.relaxation.formulation import Formulation
+from moments.relaxation.symmetry import find_symmetry
+from moments.relaxation.system import System
 from moments.solve import tuning
 from moments.solve.state import State
 from moments.support.arrays import Floats
@@ -72,7 +75,11 @@ def with_ray(state: State) -> State:
 def recentred(state: State, *, exploring: bool = False) -> State:
     """In a frame in which the best points are of order 1. They may be polished further there."""
     for move in range(tuning.MOST_FRAME_MOVES if exploring else 1):
-        if (frame := _frame_for_best_points(state)) is None:
+        frame = _frame_for_best_points(state)
+        if frame is not None and state.frame is not None and frame.shift != state.frame.shift:
+            # A frame about one minimizer would leave its mirror images far out, and break the symmetry.
+            frame = _frame_for_best_points(state := _with_mirror_images(state))
+        if frame is None:
             break
         state = _moved(state, frame)
         if exploring and state.local is not None:
@@ -87,6 +94,13 @@ def with_level_box(frame: Frame, incumbent: Incumbent) -> Frame:
     wide = frame.radii(frame.box).max(initial=0.0) > tuning.NEAR_THE_ORIGIN
     worthwhile = wide and incumbent.best and frame.count <= tuning.MOST_VARIABLES_FOR_LEVEL_SETS
     return with_level(frame, incumbent.value) if worthwhile else frame
+
+
+def _with_mirror_images(state: State) -> State:
+    assert state.local is not None
+    formulation = Formulation.textbook(state.local.frame, state.root.signs)
+    symmetry = find_symmetry(System.of(formulation))
+    return state.with_incumbent(multistart.reflect(state.local, state.incumbent, symmetry, None))
 
 
 def _moved(state: State, frame: Frame) -> State:

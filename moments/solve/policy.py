@@ -93,7 +93,9 @@ class Policy:
                     "The gap is as small as floating point allows at this scale: raise tol to accept it."
                 )
                 self._at_resolution = True
-        elif not last.is_exhausted and state.frame is not self._first_frame and self._is_new("first frame"):
+        if self._at_resolution:
+            return
+        if not last.is_exhausted and state.frame is not self._first_frame and self._is_new("first frame"):
             # A frame about the best point can leave the rest of the feasible set too far out for the solver.
             node = self._node_in(state, stage, self._first_frame)
             self._detour = (node.local, state.lower) if node and node.local else None

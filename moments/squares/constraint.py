@@ -44,9 +44,11 @@ def sos_constraint(
         A list of constraints. After a solve it has `gram`, `basis`, `moments` and `decomposition()`.
 
     Example:
+        >>> import cvxpy
         >>> level = cvxpy.Variable()
         >>> above = moments.sos_constraint(moments.AffinePolynomial("x^3 - x") - level, on="0 <= x <= 1")
-        >>> cvxpy.Problem(cvxpy.Maximize(level), above).solve()
+        >>> round(float(cvxpy.Problem(cvxpy.Maximize(level), above).solve()), 3)
+        -0.385
     """
     order, choice, domain = (
         checked_order(order, "order"),

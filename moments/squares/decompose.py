@@ -78,6 +78,7 @@ def sos(
 
     Example:
         >>> moments.sos("2x^4 + 2x^3 y - x^2 y^2 + 5y^4").squares
+        [(2, x**2 + x*y/2 - 3*y**2/4), (3/2, x*y + y**2/2), (7/2, y**2)]
     """
     settings = Settings.checked(order, None, 1e-6, solver, solver_options, "auto", time_limit, basis=basis)
     with deadline.within(time_limit):

@@ -313,3 +313,11 @@ def test_disconnected_graphs_are_named():
 def test_bad_input_names_its_cause(call, cause):
     with pytest.raises(InputError, match=cause):
         call()
+
+
+def test_poses_that_a_distant_origin_rounds_are_not_certified():
+    graph, _ = simulate.pose_graph(30, noise=1e-6, angle_noise=1e-5)
+    assert solve_pose_graph(graph).certified
+    far = graph.poses.copy()
+    far[:, :, -1] += 1e12
+    assert not solve_pose_graph(replace(graph, poses=far)).certified

@@ -250,5 +250,5 @@ def test_a_batch_on_an_executor_equals_the_serial_one():
         parallel = moments.minimize_many(problems, executor=executor)
     assert [r.bound for r in serial] == [r.bound for r in parallel]
     assert serial[2].value == 0.25
-    with pytest.raises(moments.InputError, match=r"problem 1: .*sin"):
-        moments.minimize_many(["x^2", "sin(x)"])
+    with pytest.raises(moments.InputError, match=r"problem 1: .*exp"):
+        moments.minimize_many(["x^2", "exp(x)"])

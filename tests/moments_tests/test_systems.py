@@ -267,3 +267,8 @@ def test_no_relaxation_is_set_up_after_the_time_limit(monkeypatch):
     result = solve_system(["x^2 + y^2 = 1", "x^3 = y"], time_limit=1e-9)
     assert result.status == "unknown"
     assert "time limit was reached" in result.message
+
+
+def test_one_turn_of_many_that_were_asked_for_is_not_complete():
+    assert moments.solve_system("sin(x) = 0", "x >= 0").status == "unknown"
+    assert moments.solve_system("sin(x) = 0").status == "complete"
