@@ -46,7 +46,7 @@ def _optimizer(sense: str) -> Callable[..., None]:
         order: Annotated[
             int | None, typer.Option(help="Solve the textbook relaxation of this order only.")
         ] = None,
-        max_order: Annotated[int | None, typer.Option(help="Climb no higher than this order.")] = None,
+        max_order: Annotated[int | None, typer.Option(help="Try no order above this.")] = None,
         tol: Annotated[
             float | None, typer.Option(help="The relative gap that counts as closed: 1e-6.")
         ] = None,

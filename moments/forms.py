@@ -69,12 +69,12 @@ def minimize_form(
     region = Region(np.full(count, radius), radius)
 
     best = FormBound(-math.inf, np.zeros((0, count)), np.zeros((count, count)), "")
-    for proposal in ConicForm(program).proposals(SolverChoice()):
-        if proposal.identity is None or proposal.moments is None:
+    for answer in ConicForm(program).answers(SolverChoice()):
+        if answer.identity is None or answer.moments is None:
             continue
-        second = _second_moments(structure, proposal.moments, gauge, order, count)
-        best = FormBound(best.bound, _candidates(second, gauge), second, proposal.solver)
-        for identity in _identities(program, proposal.identity):
+        second = _second_moments(structure, answer.moments, gauge, order, count)
+        best = FormBound(best.bound, _candidates(second, gauge), second, answer.solver)
+        for identity in _identities(program, answer.identity):
             identity = folded(structure, program, identity)
             owed = charge(system, structure, identity, region) + rounding * (1 + abs(identity.level))
             best = replace(

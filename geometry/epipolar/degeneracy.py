@@ -10,7 +10,7 @@ from geometry.core.rotations import cross_matrix
 from geometry.epipolar.closed_form import Descents, descend_and_prove
 from geometry.epipolar.design import AlgebraicCost, factor_designs
 from geometry.epipolar.pairs import NormalisedPairs
-from geometry.epipolar.results import Answer, Degeneracy, Proof
+from geometry.epipolar.results import Answer, Degeneracy, ProofMethod
 from geometry.epipolar.tolerances import ABSOLUTE_GAP, NEARLY_PLANAR_RATIO, SMALL_MATRIX_ERROR, closes
 from moments.support.arrays import Bools, Floats, Ints
 
@@ -40,7 +40,7 @@ def solve_degenerate(cost: AlgebraicCost, distinct_matches: int) -> Answer:
         degeneracy = name_degeneracy(cost, distinct_matches, least_distinct=7)
     value, bound = float(found.costs[chosen[0]]), cost.eigenvalue_bound
     certified = closes(value, bound, cost.trace)
-    proof = Proof.EIGENVALUE if certified else Proof.NONE
+    proof = ProofMethod.EIGENVALUE if certified else ProofMethod.NONE
     return Answer(found.points[chosen], value, bound, proof, certified and degeneracy is None, degeneracy)
 
 

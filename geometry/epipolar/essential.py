@@ -18,7 +18,7 @@ from geometry.epipolar.design import AlgebraicCost, factor_designs
 from geometry.epipolar.pose_search import Poses, Views, search
 from geometry.epipolar.poses import descend_pose, essential_of, in_front, poses_of
 from geometry.epipolar.relative_pose import calibrated_views, pose_fields, sampled_inliers
-from geometry.epipolar.results import Answer, Degeneracy, Essential, Proof, sentences
+from geometry.epipolar.results import Answer, Degeneracy, Essential, ProofMethod, sentences
 from geometry.epipolar.tolerances import SMALL_MATRIX_ERROR, closes
 from moments.support.arrays import Floats
 
@@ -104,7 +104,7 @@ def _solve(views: Views) -> Answer:
     point, value = polish(_starts(cost))
     degeneracy = pose_degeneracy(q1, q2)
     ambiguous = degeneracy not in (None, Degeneracy.NEARLY_PLANAR)
-    answer = Answer(point[None], value, cost.eigenvalue_bound, Proof.EIGENVALUE, True)
+    answer = Answer(point[None], value, cost.eigenvalue_bound, ProofMethod.EIGENVALUE, True)
     # With six or seven matches only the relaxation can tell whether an exact fit is the only one.
     if not (closes(value, answer.bound, cost.trace) and (cost.isolates(value) or ambiguous)):
         from geometry.epipolar.relaxed import relax_essential

@@ -17,7 +17,7 @@ from geometry.epipolar.inliers import as_threshold, fundamental_inliers
 from geometry.epipolar.methods import METHODS, solve_pairs
 from geometry.epipolar.pairs import NormalisedPairs
 from geometry.epipolar.quick import quick_estimates
-from geometry.epipolar.results import Answer, Degeneracy, Fundamental, Proof
+from geometry.epipolar.results import Answer, Degeneracy, Fundamental, ProofMethod
 from moments.support.arrays import Bools, Floats
 from moments.support.parallel import map_on_cores
 
@@ -213,7 +213,7 @@ def _estimate(selections: list[_Selection], cost: str, method: str) -> list[Fund
 
 
 def _unusable(count: int, reason: str) -> Fundamental:
-    nothing = Answer(np.empty((0, 9)), np.nan, 0.0, Proof.NONE, False, Degeneracy.UNUSABLE)
+    nothing = Answer(np.empty((0, 9)), np.nan, 0.0, ProofMethod.NONE, False, Degeneracy.UNUSABLE)
     return Fundamental(
         F=np.full((3, 3), np.nan),
         **nothing.figures(),

@@ -11,7 +11,7 @@ from geometry.epipolar.closed_form import descend_and_prove
 from geometry.epipolar.degeneracy import nearly_planar, solve_degenerate
 from geometry.epipolar.design import AlgebraicCost, factor_designs
 from geometry.epipolar.pairs import NormalisedPairs
-from geometry.epipolar.results import Answer, Degeneracy, Proof
+from geometry.epipolar.results import Answer, Degeneracy, ProofMethod
 from geometry.epipolar.subdivision import prove_by_subdivision
 from geometry.epipolar.tolerances import ABSOLUTE_GAP, charged, closes
 from moments.support.arrays import Floats
@@ -33,9 +33,9 @@ def solve_pairs(pairs: NormalisedPairs, method: str) -> tuple[list[Answer], list
         elif method == "eight_point":
             answer = _with_eigenvalue_bound(costs.of_pair(pair), point, value)
         elif method == "moments":
-            answer = _by_relaxation(costs.of_pair(pair), Answer(point, value, 0.0, Proof.NONE, False))
+            answer = _by_relaxation(costs.of_pair(pair), Answer(point, value, 0.0, ProofMethod.NONE, False))
         elif found.bounds[pair] > -np.inf and closes(value, bound, trace):
-            answer = Answer(point, value, bound, Proof.CLOSED_FORM, True)
+            answer = Answer(point, value, bound, ProofMethod.CLOSED_FORM, True)
         else:
             answer = _try_harder(costs.of_pair(pair), point)
         if flat[pair] and answer.degeneracy is None:
@@ -47,13 +47,13 @@ def solve_pairs(pairs: NormalisedPairs, method: str) -> tuple[list[Answer], list
 def _with_eigenvalue_bound(cost: AlgebraicCost, point: Floats, value: float) -> Answer:
     bound = cost.eigenvalue_bound
     if not closes(value, bound, cost.trace):
-        return Answer(point, value, bound, Proof.NONE, False)
-    return Answer(point, value, bound, Proof.EIGENVALUE, cost.isolates(value))
+        return Answer(point, value, bound, ProofMethod.NONE, False)
+    return Answer(point, value, bound, ProofMethod.EIGENVALUE, cost.isolates(value))
 
 
 def _try_harder(cost: AlgebraicCost, point: Floats) -> Answer:
     answer = prove_by_subdivision(cost, point)
-    return _by_relaxation(cost, answer) if answer.proof is Proof.NONE else answer
+    return _by_relaxation(cost, answer) if answer.proof is ProofMethod.NONE else answer
 
 
 def _by_relaxation(cost: AlgebraicCost, known: Answer) -> Answer:

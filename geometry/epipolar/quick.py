@@ -16,7 +16,7 @@ from geometry.epipolar.closed_form import MOST_STEPS, descend_and_prove_each, de
 from geometry.epipolar.design import fill_factors, fill_spectra
 from geometry.epipolar.distances import fill_sampson_distances
 from geometry.epipolar.pairs import fill_in_pixels, fill_root_mean_squares
-from geometry.epipolar.results import Fundamental, Proof
+from geometry.epipolar.results import Fundamental, ProofMethod
 from geometry.epipolar.tolerances import ABSOLUTE_GAP, NEARLY_PLANAR_RATIO, charged, closes
 from moments.support.arrays import Floats, Ints
 from moments.support.jit import for_size, lean
@@ -49,7 +49,7 @@ def quick_estimates(pairs: Sequence[tuple[Floats, Floats]]) -> list[Fundamental 
                 bound=bound,
                 gap=cost - bound,
                 certified=True,
-                proof=Proof.CLOSED_FORM,
+                proof=ProofMethod.CLOSED_FORM,
                 unique=True,
                 degeneracy=None,
                 pixel_error=pixel_error,

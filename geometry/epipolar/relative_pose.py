@@ -12,7 +12,7 @@ from geometry.epipolar.inliers import as_threshold, essential_inliers, reselecte
 from geometry.epipolar.pairs import with_unit_norm
 from geometry.epipolar.pose_search import Poses, Search, Views, local_minima, search
 from geometry.epipolar.poses import essential_of
-from geometry.epipolar.results import Answer, Degeneracy, Proof, RelativePose, RivalPose, sentences
+from geometry.epipolar.results import Answer, Degeneracy, ProofMethod, RelativePose, RivalPose, sentences
 from geometry.epipolar.sampson import descend
 from geometry.epipolar.sampson_proof import proof_of
 from geometry.epipolar.sampson_search import prove
@@ -139,11 +139,11 @@ def _solve(views: Views, known: Floats | None) -> tuple[Search, Answer]:
         found = search(views, np.vstack([found.poses.E, cheapest.matrix[None]]))
     cost, degeneracy = float(found.poses.costs[0]), found.degeneracy if determined else exact
     proof = proof_of(cost, bound, views.matches.floor)
-    unique = proof is not Proof.NONE and bound.unique and degeneracy is None
+    unique = proof is not ProofMethod.NONE and bound.unique and degeneracy is None
     return found, Answer(found.poses.E[:1], cost, min(bound.value, cost), proof, unique, degeneracy)
 
 
 def _behind_note(found: Search, answer: Answer) -> str:
-    if answer.proof is not Proof.NONE or found.cheapest.cost >= answer.cost * (1 - RELATIVE_GAP):
+    if answer.proof is not ProofMethod.NONE or found.cheapest.cost >= answer.cost * (1 - RELATIVE_GAP):
         return ""
     return f"A pose that puts points behind a camera costs only {found.cheapest.cost:.6g}, and the bound covers it too."

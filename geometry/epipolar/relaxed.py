@@ -15,7 +15,7 @@ import numpy as np
 
 from geometry.epipolar.closed_form import descend_and_prove
 from geometry.epipolar.design import AlgebraicCost
-from geometry.epipolar.results import Answer, Proof
+from geometry.epipolar.results import Answer, ProofMethod
 from geometry.epipolar.tolerances import RANK_ONE_REMAINDER, allowed_gap, charged, closes
 from moments.algebra.polynomial import Polynomial
 from moments.forms import FormBound, minimize_form
@@ -76,10 +76,10 @@ def _relax(cost: AlgebraicCost, known: Answer, polish: Polish, posed: _Formulati
         objective, posed.equalities, order=posed.order, gauge=gauge, radius=posed.radius, accept=accept
     )
     if not closes(value, bound, cost.trace):
-        return Answer(point[None], value, bound, Proof.NONE, False)
+        return Answer(point[None], value, bound, ProofMethod.NONE, False)
     second = W @ relaxed.second_moments @ W.T
     concentrated = point @ second @ point > (1 - RANK_ONE_REMAINDER) * np.trace(second)
-    return Answer(point[None], value, bound, Proof.RELAXATION, bool(concentrated))
+    return Answer(point[None], value, bound, ProofMethod.RELAXATION, bool(concentrated))
 
 
 def _order_two(cost: AlgebraicCost, reached: float, constraints: Constraints) -> _Formulation:

@@ -8,7 +8,7 @@ from moments.support.arrays import Bools, Floats
 from moments.support.results import Result
 
 
-class Proof(StrEnum):
+class ProofMethod(StrEnum):
     """The argument that closed the gap."""
 
     CLOSED_FORM = "closed_form"
@@ -86,7 +86,7 @@ class Answer(NamedTuple):
     solutions: Floats
     cost: float
     bound: float
-    proof: Proof
+    proof: ProofMethod
     unique: bool
     degeneracy: Degeneracy | None = None
     lost_to_rounding: bool = False  # it was certified until it was moved to the user's origin
@@ -97,7 +97,7 @@ class Answer(NamedTuple):
             "cost": self.cost,
             "bound": self.bound,
             "gap": self.cost - self.bound,
-            "certified": self.proof is not Proof.NONE,
+            "certified": self.proof is not ProofMethod.NONE,
             "proof": self.proof,
             "unique": self.unique,
             "degeneracy": self.degeneracy,
@@ -106,13 +106,13 @@ class Answer(NamedTuple):
     def message(self, inliers: int, matches: int, method: str = "auto") -> str:
         """What a user should know beyond the figures; usually nothing."""
         said = [_EXPLANATIONS[self.degeneracy]] if self.degeneracy else []
-        if self.proof is Proof.NONE and method == "eight_point":
+        if self.proof is ProofMethod.NONE and method == "eight_point":
             said.append("The eight-point estimate is not proved optimal: use the method 'auto'.")
         elif self.lost_to_rounding:
             said.append(
                 "Rounding to these coordinates spoils the optimum: move their origin nearer to the data."
             )
-        elif self.proof is Proof.NONE:
+        elif self.proof is ProofMethod.NONE:
             said.append("No proof closed the gap: the least cost lies between the bound and the cost.")
         if inliers < matches:
             said.append(f"The bound covers the {inliers} inliers of {matches} matches, not their choice.")
@@ -130,7 +130,7 @@ class EpipolarEstimate(Result):
     """No feasible matrix costs less. It holds whether or not the gap closed."""
     gap: float
     certified: bool
-    proof: Proof
+    proof: ProofMethod
     unique: bool
     """The matrix is certified, and the proof also leaves no other minimiser but its negative."""
     degeneracy: Degeneracy | None

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.linalg.lapack import dsygv
 
 from geometry.epipolar.constraints import essential_cubics, fundamental_cubics
-from geometry.epipolar.results import Answer, Proof
+from geometry.epipolar.results import Answer, ProofMethod
 from geometry.epipolar.sampson import Matches, Minimum
 from geometry.epipolar.tolerances import SAME_SOLUTION
 from geometry.ratios.boxes.bounds import Problem, substituted
@@ -31,19 +31,19 @@ def bound_sampson(matches: Matches, incumbent: Minimum, passes: int, *, essentia
     )
 
 
-def proof_of(cost: float, bound: Bound, floor: float) -> Proof:
+def proof_of(cost: float, bound: Bound, floor: float) -> ProofMethod:
     if not bound.closes(cost, floor):
-        return Proof.NONE
-    return Proof.SUBDIVISION if bound.cuts else Proof.CLOSED_FORM
+        return ProofMethod.NONE
+    return ProofMethod.SUBDIVISION if bound.cuts else ProofMethod.CLOSED_FORM
 
 
 def as_returned(answer: Answer, cost: float, floor: float) -> Answer:
     """`cost` is that of the numbers that the user gets. It is what the bound has to meet."""
     if cost <= answer.cost:
         return answer
-    if answer.proof is Proof.NONE or Bound(answer.bound).closes(cost, floor):
+    if answer.proof is ProofMethod.NONE or Bound(answer.bound).closes(cost, floor):
         return answer._replace(cost=cost)
-    return answer._replace(cost=cost, proof=Proof.NONE, unique=False, lost_to_rounding=True)
+    return answer._replace(cost=cost, proof=ProofMethod.NONE, unique=False, lost_to_rounding=True)
 
 
 def _axes(matches: Matches, incumbent: Minimum) -> Floats | None:

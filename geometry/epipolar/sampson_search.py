@@ -10,7 +10,7 @@ from scipy.linalg.lapack import dsyev
 from geometry.epipolar.degeneracy import nearly_planar, solve_degenerate
 from geometry.epipolar.design import factor_designs
 from geometry.epipolar.pairs import NormalisedPairs
-from geometry.epipolar.results import Answer, Degeneracy, Proof
+from geometry.epipolar.results import Answer, Degeneracy, ProofMethod
 from geometry.epipolar.sampson import Matches, Minimum, descend
 from geometry.epipolar.sampson_proof import as_returned, bound_sampson, proof_of
 from geometry.epipolar.tolerances import ABSOLUTE_GAP
@@ -63,7 +63,7 @@ def _minimise(pairs: NormalisedPairs, pair: int) -> tuple[Answer, float]:
     determined = degeneracy in (None, Degeneracy.NEARLY_PLANAR)
     if not determined and found.run.costs.max() <= matches.floor:
         solutions, cost = found.matrices.reshape(-1, 9), float(found.run.costs[0])
-        return Answer(solutions, cost, 0.0, Proof.EIGENVALUE, False, degeneracy), start_cost
+        return Answer(solutions, cost, 0.0, ProofMethod.EIGENVALUE, False, degeneracy), start_cost
     bound = bound_sampson(matches, best, FEW_PASSES)
     if not bound.closes(best.cost, matches.floor):
         best = _improved(matches, best, np.vstack([_scattered(matches), *bound.suspects[:_SUSPECTS]]), False)

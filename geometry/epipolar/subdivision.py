@@ -21,7 +21,7 @@ from geometry.epipolar.bernstein import Verdict, collector, prove_negative
 from geometry.epipolar.closed_form import descend_and_prove
 from geometry.epipolar.degeneracy import pencil_roots
 from geometry.epipolar.design import AlgebraicCost
-from geometry.epipolar.results import Answer, Proof
+from geometry.epipolar.results import Answer, ProofMethod
 from geometry.epipolar.tolerances import SAME_SOLUTION, SMALL_MATRIX_ERROR, allowed_gap, charged, closes
 from moments.support.arrays import EPSILON, Bools, Floats
 
@@ -51,8 +51,8 @@ def prove_by_subdivision(cost: AlgebraicCost, start: Floats) -> Answer:
             break
         point, value = rival
     if closes(value, bound, cost.trace):
-        return Answer(point[None], value, bound, Proof.SUBDIVISION, verdict.negative)
-    return Answer(point[None], value, bound, Proof.NONE, False)
+        return Answer(point[None], value, bound, ProofMethod.SUBDIVISION, verdict.negative)
+    return Answer(point[None], value, bound, ProofMethod.NONE, False)
 
 
 def all_cost_more(

@@ -12,7 +12,7 @@ from geometry.core.errors import InputError
 from geometry.core.lenses import Lens, as_pinhole, lens_note, reached_by_rays
 from geometry.core.matches import as_correspondences
 from geometry.epipolar.inliers import as_threshold, pose_inliers, reselected
-from geometry.epipolar.results import Answer, Degeneracy, Proof, sentences
+from geometry.epipolar.results import Answer, Degeneracy, ProofMethod, sentences
 from geometry.epipolar.sampson_proof import as_returned, proof_of
 from geometry.estimators.pose_descent import (
     Sightings,
@@ -42,7 +42,7 @@ class AbsolutePose(Result):
     """No pose with the inliers in front costs less. It holds whether or not the gap closed."""
     gap: float
     certified: bool
-    proof: Proof
+    proof: ProofMethod
     degeneracy: Degeneracy | None
     pixel_error: float
     """The inliers' RMS error."""
@@ -105,7 +105,7 @@ def estimate_absolute_pose(
     count, cost = len(cloud.seen.points), float(found.costs[0])
     rivals, degeneracy = cloud.judge(found)
     proof = proof_of(cost, bound, cloud.seen.floor)
-    proof = Proof.RELAXATION if relaxed and proof is not Proof.NONE else proof
+    proof = ProofMethod.RELAXATION if relaxed and proof is not ProofMethod.NONE else proof
     answer = Answer(found.poses, cost, bound.value, proof, False, degeneracy)
     answer = as_returned(answer, cloud.cost_in_world(found.poses[0], cost), cloud.seen.floor)
     poses = turn[:, None] * cloud.to_world(found.poses[:rivals]).reshape(-1, 4, 3).transpose(0, 2, 1)

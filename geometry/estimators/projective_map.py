@@ -35,7 +35,7 @@ _IDENTITY = np.eye(2)
 _AFFINE_VIEW = np.array([[1, 0], [0, 1], [np.e - 2, 3 - np.pi]])
 
 
-class Proof(StrEnum):
+class FitProof(StrEnum):
     CLOSED_FORM = "closed_form"
     RELAXATION = "relaxation"
     DUAL_VECTOR = "dual_vector"
@@ -48,7 +48,7 @@ class MapResult(Result):
     bound: float  # no matrix costs less
     gap: float
     certified: bool
-    proof: Proof
+    proof: FitProof
     inliers: Bools  # the correspondences that the estimate and its proof cover
     active: Bools | None  # L∞: the correspondences that hold the cost up
 
@@ -57,7 +57,7 @@ class _Fit(NamedTuple):
     matrix: Floats
     cost: float
     bound: float
-    proof: Proof
+    proof: FitProof
     active: Bools
 
 
@@ -87,7 +87,7 @@ def fit_map(
         "cost": fit.cost,
         "bound": fit.bound,
         "gap": fit.cost - fit.bound,
-        "certified": fit.proof is not Proof.NONE,
+        "certified": fit.proof is not FitProof.NONE,
         "proof": fit.proof,
         "inliers": kept & chosen,
         "active": None if options.norm is Norm.L2 else active,
@@ -115,15 +115,21 @@ def _fit(points: Floats, pixels: Floats, whitening: Floats | None, options: Opti
     return _Fit(matrix, cost, bound, proof, found.active)
 
 
-def _proof(found: Solutions, norm: Norm, largest_error: Callable[[], float]) -> Proof:
+def _proof(found: Solutions, norm: Norm, largest_error: Callable[[], float]) -> FitProof:
     certified = found.certified(norm)[0]
     if norm is Norm.L2:
-        return Proof.NONE if not certified else Proof.RELAXATION if found.relaxed[0] else Proof.CLOSED_FORM
+        return (
+            FitProof.NONE
+            if not certified
+            else FitProof.RELAXATION
+            if found.relaxed[0]
+            else FitProof.CLOSED_FORM
+        )
     # Outliers often put the optimum at a limit where one depth is 0. A matrix near it is not isolated, and
     # rounding may have changed its errors, so they are measured again.
     if certified or (found.bound[0] > 0 and norm.closes(largest_error(), found.bound[0])):
-        return Proof.DUAL_VECTOR
-    return Proof.NONE
+        return FitProof.DUAL_VECTOR
+    return FitProof.NONE
 
 
 def _largest_error(matrix: Floats, points: Floats, pixels: Floats, weights: Floats) -> float:

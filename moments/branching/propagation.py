@@ -2,6 +2,8 @@
 
 A row is a constant, a part a·x² + b·x for each variable, and products c·x·y. Each term is at least minus the most
 that the others can be, which confines its variables. The checker bounds a row by the same terms.
+
+A box of n variables has 2n *faces*: face i is xᵢ ≥ ends[i], and face n + i is −xᵢ ≥ ends[n + i].
 """
 
 from __future__ import annotations

@@ -21,8 +21,8 @@ from moments.model.problem import Problem
 from moments.presolve.frame import Frame
 from moments.presolve.ratios import Sign
 from moments.presolve.reformulation import BoundProof, Denominator, Reformulation
+from moments.proof.bounds import Grams, SosProof
 from moments.proof.certificate import Argument, Claim
-from moments.proof.evidence import Grams, SosProof
 from moments.proof.squares import Squares, WeightedSquare
 from moments.relaxation.formulation import Formulation
 from moments.relaxation.program import Identity
@@ -60,10 +60,10 @@ def argument(document: Any, problem: Problem) -> Argument:
         signed = q * known.sign
         floor_proof = _nested(_read_proof(inner, with_objective(problem, signed))) if inner else None
         lemma = Denominator(problem, signed, known.floor, floor_proof)
-        root = replace(root, signs=(*root.signs, known), lemmas=(*root.lemmas, lemma))
+        root = replace(root, denominator_signs=(*root.denominator_signs, known), lemmas=(*root.lemmas, lemma))
     if ranges := tuple((read_end(a, -math.inf), read_end(b, math.inf)) for a, b in document["ranges"] or ()):
         root = root.without_ratios(ranges)
-    proof = _read_proof(document, root.problem, root.signs)
+    proof = _read_proof(document, root.problem, root.denominator_signs)
     return Argument(root, _nested(proof) if ranges else proof)
 
 
@@ -72,7 +72,7 @@ def _nested(proof: SosProof) -> BoundProof:
 
 
 def _read_proof(document: Any, problem: Problem, signs: tuple[Sign, ...] = ()) -> SosProof:
-    formulation = replace(_read_formulation(document["presolve"], problem), signs=signs)
+    formulation = replace(_read_formulation(document["presolve"], problem), denominator_signs=signs)
     box = None if document["box"] is None else read_box(document["box"])
     return SosProof(formulation, _read_identity(document["identity"], problem.count), box)
 

@@ -19,7 +19,7 @@ from numpy.typing import ArrayLike
 
 from moments.local.descent import check_choice, check_limits
 from moments.local.subproblem.bound import evaluate
-from moments.local.subproblem.curvature import Proof, by_gershgorin, singular_levels
+from moments.local.subproblem.curvature import CurvatureProof, by_gershgorin, singular_levels
 from moments.local.subproblem.matrices import norm
 from moments.local.subproblem.problem import Quadratic, Subproblem, as_radius
 from moments.local.subproblem.strategy import METHODS, Outcome, assess, solve
@@ -65,7 +65,7 @@ class TrustRegionSolution(Result):
     bound: float
     gap: float
     certified: bool
-    proof: Proof
+    proof: CurvatureProof
     hard_case: bool
     solution_set: SolutionSet | None
     status: SubproblemStatus
@@ -160,7 +160,7 @@ def _in_user_units(problem: Subproblem, outcome: Outcome) -> TrustRegionSolution
         multiplier=float(np.ldexp(multiplier, matrix)),
         bound=user_bound + 0.0,
         gap=gap,
-        certified=curvature.proof is Proof.VERIFIED and closed,
+        certified=curvature.proof is CurvatureProof.VERIFIED and closed,
         proof=curvature.proof,
         hard_case=ties is not None,
         solution_set=ties,

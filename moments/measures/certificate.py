@@ -13,8 +13,8 @@ from moments.measures.dual import Bound, Floor
 from moments.measures.measure import Integral, MeasureProblem
 from moments.model.derivation import Derivation, number_json, polynomial_json, problem_json
 from moments.presolve.carrying import Carrier
+from moments.proof.bounds import region_of
 from moments.proof.certificate import Checkable
-from moments.proof.evidence import region_of
 from moments.proof.identity import derive_identity, derive_squares
 from moments.proof.squares import Squares
 from moments.support import deadline

@@ -4,7 +4,7 @@ For multipliers λ, non-negative on inequalities, write  objective − Σ λⱼ�
 is at least −eₖ on its support, the objective is at least γ − Σ eₖ·massₖ. The solver proposes λ with an
 identity for each qₖ. γ and the qₖ are recomputed from λ in rationals, and `Cone.shortfall` supplies the eₖ.
 
-Where a mass or a support is unbounded, eₖ must be zero. The proposal is then sharpened at a slightly lower
+Where a mass or a support is unbounded, eₖ must be zero. The answer is then sharpened at a slightly lower
 level, until its blocks are definite by more than the residual.
 """
 

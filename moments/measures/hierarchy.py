@@ -34,7 +34,7 @@ from moments.solve import tuning
 from moments.solve.orders import OUT_OF_TIME, orders, reason_to_skip
 from moments.solve.result import Status
 from moments.solve.settings import Settings, Sparsity
-from moments.squares.cone import Cone, Target, proposals
+from moments.squares.cone import Cone, Target, answers
 from moments.support import deadline
 
 # Often no atoms meet the bound, as in control, so nothing ends the orders but their cost. With no limit set,
@@ -150,12 +150,12 @@ class Hierarchy:
     def _solve(self, dual: Dual) -> bool:
         """Returns whether the constraints seem feasible."""
         linear, choice, is_finite = self._linear, self._settings.solver, False
-        for proposal in proposals(dual.program, choice, high_order=any(f.basis for f in linear.frames)):
-            if proposal.outcome in (Outcome.NO_IDENTITY, Outcome.NO_MOMENTS):
+        for answer in answers(dual.program, choice, high_order=any(f.basis for f in linear.frames)):
+            if answer.outcome in (Outcome.NO_IDENTITY, Outcome.NO_MOMENTS):
                 break
-            if (identity := proposal.identity) is None or proposal.moments is None:
+            if (identity := answer.identity) is None or answer.moments is None:
                 continue
-            parts = zip(dual.cones, dual.moments_by_measure(proposal.moments), strict=True)
+            parts = zip(dual.cones, dual.moments_by_measure(answer.moments), strict=True)
             self.moments = [Moments(cone, values, linear.mass_unit) for cone, values in parts]
             self._offer(dual.checked(identity))  # first, since the search for atoms may take all the time
             self._find_atoms(dual, identity, self.moments)
@@ -168,7 +168,7 @@ class Hierarchy:
                 masses = [2 * max(1.0, (m.integral(ONE) or 0.0) / float(m.mass_unit)) for m in self.moments]
                 self._offer(dual.bound_within(identity, list(map(box_about, self.moments)), masses))
             is_finite, found = identity.level < _RUNAWAY, self.bounds_by_order.get(self.order)
-            if self._lower >= enough or (found is not None and (proposal.solver != "SCS" or found >= enough)):
+            if self._lower >= enough or (found is not None and (answer.solver != "SCS" or found >= enough)):
                 break
         return is_finite or self.atoms is not None
 
@@ -214,8 +214,8 @@ class Hierarchy:
 
     def _try_infeasibility(self, dual: Dual) -> None:
         choice = self._settings.solver
-        for proposal in itertools.islice(proposals(dual.program, choice, ceiling=1.0), 1):
-            if (identity := proposal.identity) is not None and identity.level > 0.5:
+        for answer in itertools.islice(answers(dual.program, choice, ceiling=1.0), 1):
+            if (identity := answer.identity) is not None and identity.level > 0.5:
                 bounds = itertools.chain([dual.checked(identity)], dual.costlier_bounds(identity, choice))
                 self._offer_contradiction(
                     next((bound for bound in bounds if bound and bound.value > 0), None)

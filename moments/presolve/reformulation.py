@@ -95,11 +95,11 @@ class _Coordinates:
 
 @dataclass(frozen=True, eq=False)
 class Reformulation:
-    """`problem` has the optimum of `original`. `signs` are those of the denominators, where they are known."""
+    """`problem` has the optimum of `original`. The denominators' signs are known."""
 
     original: Problem
     problem: Problem
-    signs: tuple[Sign, ...] = ()
+    denominator_signs: tuple[Sign, ...] = ()
     lemmas: tuple[Lemma, ...] = ()
     coordinates: tuple[RationalPolynomial, ...] = ()  # the last variables, which an elimination should keep
 
@@ -123,9 +123,11 @@ class Reformulation:
         problem = self.problem
         if not problem.ratios:
             return self
-        ranges = ranges or tuple(ratio_ranges(problem, feasible_box(problem), self.signs))
-        lemma = _Ranges(problem, self.signs, ranges)
-        return replace(self, problem=lifted(problem, ranges), signs=(), lemmas=(*self.lemmas, lemma))
+        ranges = ranges or tuple(ratio_ranges(problem, feasible_box(problem), self.denominator_signs))
+        lemma = _Ranges(problem, self.denominator_signs, ranges)
+        return replace(
+            self, problem=lifted(problem, ranges), denominator_signs=(), lemmas=(*self.lemmas, lemma)
+        )
 
     def with_two_values(self) -> Reformulation:
         """With the equality by which a relaxation knows that an integer has only two values."""

@@ -12,8 +12,8 @@ from moments.algebra.rational import rounded_stack
 from moments.presolve.elimination import two_values
 from moments.presolve.limits import Limits
 from moments.presolve.substitution import Substitution
+from moments.primal.derivatives import Functions
 from moments.primal.feasibility import Feasibility, Point
-from moments.primal.functions import Functions
 from moments.primal.interior import interior_point
 from moments.support.arrays import EPSILON, Floats
 

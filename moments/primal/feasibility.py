@@ -18,6 +18,7 @@ from moments.support.arrays import EPSILON, Floats
 ROUNDING = 64 * EPSILON
 # ...plus the least of: this much; this part of its terms; and what a step of this part of the scales would mend.
 _MOST_VIOLATION, VIOLATION, DISTANCE = 1e-9, 1e-12, 1e-8
+_FAR = Fraction(10**300)
 _ROOM = 0.01  # of the way to a variable's bound: further on, a slope says little about a high power
 
 
@@ -48,7 +49,7 @@ class Feasibility:
         self._ends = np.array([np.full(problem.count, -np.inf), np.full(problem.count, np.inf)])
         for g in (g for g in problem.inequalities if g.degree == len(g.variables) == 1):
             (index,), slope = g.variables, g[g.variables]
-            side, end = int(slope < 0), float(min(max(Fraction(-g[()], slope), -1e300), 1e300))
+            side, end = int(slope < 0), float(max(-_FAR, min(Fraction(-g[()], slope), _FAR)))
             self._ends[side, index] = (max, min)[side](self._ends[side, index], end)
         self._integers = sorted(problem.integers)
         self._continuous = np.ones(problem.count)

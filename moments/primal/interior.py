@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from moments.local.definite import definite_solver
-from moments.primal.functions import Functions
+from moments.primal.derivatives import Functions
 from moments.support import deadline
 from moments.support.arrays import Floats
 

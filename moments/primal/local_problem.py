@@ -8,8 +8,8 @@ import numpy as np
 
 from moments.algebra.rational import RationalPolynomial, rounded_stack
 from moments.presolve.frame import Frame, common_unit, divided, normalised
+from moments.primal.derivatives import Functions
 from moments.primal.feasibility import DISTANCE, ROUNDING, VIOLATION, Feasibility, Point
-from moments.primal.functions import Functions
 from moments.support.arrays import EPSILON, Floats
 
 _SHORT_DECIMALS, _SNAP = 3, 2e-5  # a coordinate this near a short decimal, in working units, is tried on it

@@ -16,7 +16,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from moments.local.definite import definite_solver
-from moments.primal.functions import Functions, Slope
+from moments.primal.derivatives import Functions, Slope
 from moments.support import deadline
 from moments.support.arrays import EPSILON, Floats
 
@@ -28,6 +28,7 @@ _FIRST_PENALTY, _LAST_PENALTY = 10.0, 1e11
 _NEARLY_FEASIBLE = 1e-5  # where the finish is first tried
 _ESCAPED = 1e7  # times the size of the start
 _GRADIENT_NOISE = 1000 * EPSILON  # of the sum of a component's terms
+_SECONDS_PER_ENTRY = 1e-7  # of a Hessian that the constraints fill in
 _NEGLIGIBLE_STEP = 1e-11
 
 
@@ -72,7 +73,11 @@ class _Lagrangian:
         hessian = functions.hessian(slope, weights)
         if len(forces):
             active = slope.jacobian[functions.first_constraint + _active(functions, forces)]
+            if not functions.dense:
+                deadline.check(_SECONDS_PER_ENTRY * float(np.sum(np.diff(active.indptr) ** 2.0)))
             hessian = hessian + self.penalty * (active.T @ active)
+            if not functions.dense and hessian.nnz > functions.count**2 / 4:  # one long constraint fills it
+                hessian = hessian.toarray()
         return slope.jacobian.T @ weights, hessian, weights
 
 
@@ -132,7 +137,7 @@ def _damped_step(hessian: Any, gradient: Floats, damping: float) -> tuple[Floats
     diagonal = np.abs(hessian.diagonal())
     diagonal += 1e-12 * diagonal.max() + 1e-6 * np.abs(gradient).max() + 1e-300
     plain, damping = diagonal, max(damping, 1e-14)
-    while damping < 1e20:
+    while damping < 1e20 and not deadline.expired():
         # Where the curvature is plainly wrong, a small diagonal entry must not leave its variable undamped.
         diagonal = plain if damping < 1e-5 else np.minimum(plain, np.median(plain)) / 2 + np.median(plain) / 2
         if (solve := definite_solver(hessian, damping * diagonal)) is not None:

@@ -12,7 +12,7 @@ from scipy import linalg, optimize, sparse
 
 from moments.algebra.rational import rounded_stack
 from moments.model.problem import Problem
-from moments.primal.functions import Functions
+from moments.primal.derivatives import Functions
 from moments.support.arrays import Floats
 
 _ACTIVE = 1e-8  # of a constraint's terms, or of a matrix's largest eigenvalue

@@ -17,7 +17,7 @@ from moments.model.derivation import Derivation, goal, problem_json
 from moments.model.problem import Problem
 from moments.presolve.bounds import Box
 from moments.presolve.reformulation import BoundProof, Reformulation
-from moments.proof.evidence import Grams, SosProof
+from moments.proof.bounds import Grams, SosProof
 from moments.proof.prover import exact_proofs
 from moments.proof.rationalise import NotExactError
 from moments.proof.squares import Squares

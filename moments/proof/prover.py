@@ -1,4 +1,4 @@
-"""Making the most of a solver's proposal: ever more costly proofs, for as long as the caller wants them."""
+"""Making the most of a solver's answer: ever more costly proofs, for as long as the caller wants them."""
 
 from __future__ import annotations
 
@@ -12,8 +12,8 @@ import numpy as np
 from moments.algebra.rational import Number, exactly
 from moments.presolve.bounds import Box
 from moments.presolve.univariate import End
+from moments.proof.bounds import Grams, SosProof, bound_from_grams, region_of
 from moments.proof.check import folded
-from moments.proof.evidence import Grams, SosProof, bound_from_grams, region_of
 from moments.proof.rationalise import (
     MAX_EXACT_BLOCK,
     NotExactError,
@@ -100,11 +100,11 @@ class Prover:
         if can_sharpen(program):
             return self._sharpened(identity, level, margin)
         tightened = ConicForm(replace(program, objective=program.objective - margin * traces))
-        for proposal in tightened.proposals(self.choice):
-            if proposal.identity is None:
+        for answer in tightened.answers(self.choice):
+            if answer.identity is None:
                 break
             identity = replace(
-                proposal.identity, grams=proposal.identity.grams + margin * program.layout.identity
+                answer.identity, grams=answer.identity.grams + margin * program.layout.identity
             )
             if any(self._checked(identity, None)):
                 break

@@ -157,8 +157,8 @@ class _Face:
         conic = ConicForm(
             replace(program, objective=objective, denominator=program.gram_map @ unit), ceiling=1e-2
         )
-        proposal = next(conic.proposals(replace(choice, name="CLARABEL", options={})), None)
-        if proposal is None or (found := proposal.identity) is None or found.level < -100 * _INTERIOR:
+        answer = next(conic.answers(replace(choice, name="CLARABEL", options={})), None)
+        if answer is None or (found := answer.identity) is None or found.level < -100 * _INTERIOR:
             return None
         return Identity(float(level), found.grams + found.level * unit, found.multipliers), found.level
 

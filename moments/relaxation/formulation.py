@@ -48,7 +48,7 @@ class Formulation:
     frame: Frame
     products: tuple[tuple[Fact, ...], ...]  # each generator after the first is a product of facts
     kept_equalities: tuple[int, ...]
-    signs: tuple[Sign, ...] = ()  # of the objective's denominators
+    denominator_signs: tuple[Sign, ...] = ()  # of the objective's denominators
     weight_power: int = 0  # top and bottom are both multiplied by (1 + ‖u‖²) to this power
     optimality: bool = False
     feasibility: bool = False  # the objective is 0, so a positive bound says that no point is feasible
@@ -94,7 +94,7 @@ class Formulation:
         frame = self.frame
         if self.feasibility:
             return Ratio(ZERO, ONE, 0, Fraction(1), 1, 1)
-        top, bottom, floor = over_common_denominator(frame.problem, self.signs)
+        top, bottom, floor = over_common_denominator(frame.problem, self.denominator_signs)
         top, bottom = self._carried(top), self._carried(bottom)
         offset = 0 if frame.problem.ratios else frame.basis.coefficients(top)[()]
         weight = self.weight

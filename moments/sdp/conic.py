@@ -1,4 +1,4 @@
-"""The one place that hands a program to CVXPY. What comes back is a proposal, to be checked elsewhere."""
+"""The one place that hands a program to CVXPY. What comes back is an answer, to be checked elsewhere."""
 
 from __future__ import annotations
 
@@ -67,7 +67,7 @@ class Outcome(StrEnum):
 
 
 @dataclass(frozen=True, eq=False)
-class Proposal:
+class SolverAnswer:
     solver: str
     outcome: Outcome
     seconds: float  # inside the solver
@@ -186,8 +186,8 @@ class ConicForm:
         self._compiled: dict[str, tuple[Any, Any, Any, Any]] = {}
         self._warm_start: dict[str, Any] = {}
 
-    def proposals(self, choice: SolverChoice) -> Iterator[Proposal]:
-        """Ever more costly proposals, for as long as the caller asks and time remains."""
+    def answers(self, choice: SolverChoice) -> Iterator[SolverAnswer]:
+        """Ever more costly answers, for as long as the caller asks and time remains."""
         for name, options in self._runs(choice):
             if deadline.expired():
                 return
@@ -198,7 +198,7 @@ class ConicForm:
                 try:
                     answer, self._warm_start = call_isolated(solve)
                 except ChildProcessError as error:
-                    answer = Proposal(name, Outcome.FAILED, 0.0, error=str(error))
+                    answer = SolverAnswer(name, Outcome.FAILED, 0.0, error=str(error))
             yield answer
 
     def _may_not_stop(self, name: str) -> bool:
@@ -240,7 +240,7 @@ class ConicForm:
             yield from scs[:_SCS_ROUNDS_BEFORE_CLARABEL]
             yield clarabel if cost <= min(_CLARABEL_AT_MOST_SECONDS, deadline.remaining()) else scs[-1]
 
-    def _solve(self, name: str, options: dict[str, Any], choice: SolverChoice) -> tuple[Proposal, Any]:
+    def _solve(self, name: str, options: dict[str, Any], choice: SolverChoice) -> tuple[SolverAnswer, Any]:
         """The answer, and where SCS may start next."""
         import cvxpy as cp
 
@@ -260,7 +260,7 @@ class ConicForm:
         except BaseException as error:  # a panic in Clarabel's Rust code is no Exception
             if choice.options and isinstance(error, TypeError | ValueError | KeyError | AttributeError):
                 raise InputError(f"{name} rejected solver_options: {error}") from None
-            return Proposal(
+            return SolverAnswer(
                 name, Outcome.FAILED, time.perf_counter() - start, error=shortened(error, 200)
             ), warm
         seconds = time.perf_counter() - start
@@ -276,7 +276,7 @@ class ConicForm:
                 raise InputError(
                     f"{name} rejected solver_options {shortened(choice.options)}, or failed on them"
                 ) from None
-            return Proposal(name, Outcome.FAILED, seconds, error="it returned no solution"), warm
+            return SolverAnswer(name, Outcome.FAILED, seconds, error="it returned no solution"), warm
         return self._read(name, problem, seconds), warm
 
     def _compile(self, name: str, options: dict[str, Any]) -> tuple[Any, Any, Any, Any]:
@@ -294,21 +294,21 @@ class ConicForm:
         backend = "SCIPY" if any(len(cone.shape) > 2 for cone in cones) else None
         return problem, *problem.get_problem_data(name, canon_backend=backend, solver_opts=dict(options))
 
-    def _read(self, name: str, problem: Any, seconds: float) -> Proposal:
+    def _read(self, name: str, problem: Any, seconds: float) -> SolverAnswer:
         status = str(problem.status)
         if status.startswith(("infeasible", "unbounded")):
             certain = {"infeasible": Outcome.NO_IDENTITY, "unbounded": Outcome.NO_MOMENTS}
-            return Proposal(name, certain.get(status, Outcome.FAILED), seconds)
+            return SolverAnswer(name, certain.get(status, Outcome.FAILED), seconds)
         values, moments = problem.variables()[0].value, problem.constraints[0].dual_value
         if (
             values is None
             or moments is None
             or not (np.isfinite(values).all() and np.isfinite(moments).all())
         ):
-            return Proposal(name, Outcome.FAILED, seconds)
+            return SolverAnswer(name, Outcome.FAILED, seconds)
         grams, multipliers = np.split((values * self._scales)[:-1], [len(self.program.layout.weights)])
         outcome = Outcome.CONVERGED if status == "optimal" else Outcome.INACCURATE
-        return Proposal(
+        return SolverAnswer(
             name, outcome, seconds, Identity(float(values[-1]), grams, multipliers), np.ravel(moments)
         )
 

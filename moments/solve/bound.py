@@ -19,7 +19,7 @@ from moments.relaxation.plan import Plan
 from moments.relaxation.program import Identity
 from moments.relaxation.relaxed import Relaxed
 from moments.relaxation.symmetry import find_symmetry
-from moments.sdp.conic import ConicForm, Outcome, Proposal, predicted_seconds
+from moments.sdp.conic import ConicForm, Outcome, SolverAnswer, predicted_seconds
 from moments.solve import tuning
 from moments.solve.result import Attempt, Moments
 from moments.solve.schedule import Stage
@@ -69,10 +69,10 @@ def bound(node: Node, cutoff: Incumbent, settings: Settings, known: float = -mat
     """
     result, feasibility = NodeResult(node, cutoff), node.relaxed.formulation.feasibility
     conic = ConicForm(node.relaxed.program, 1.0 if feasibility else None, entangled=node.plan.is_entangled)
-    answers: list[Proposal] = []
+    answers: list[SolverAnswer] = []
     started, checking, searching = time.perf_counter() - node.build_time, 0.0, 0.0
     try:
-        for answer in conic.proposals(settings.solver):
+        for answer in conic.answers(settings.solver):
             answers.append(answer)
             if answer.outcome in (Outcome.NO_IDENTITY, Outcome.NO_MOMENTS):
                 break
@@ -113,7 +113,7 @@ def _with_points(result: NodeResult, moments: Floats) -> NodeResult:
 
 
 def _with_proofs(
-    result: NodeResult, answer: Proposal, settings: Settings, known: float
+    result: NodeResult, answer: SolverAnswer, settings: Settings, known: float
 ) -> Iterator[NodeResult]:
     """The result after each further proof, cheapest first."""
     relaxed, incumbent, identity, moments = (
@@ -205,7 +205,12 @@ def _with_infeasibility(
 
 
 def _attempt(
-    result: NodeResult, answers: list[Proposal], known: float, total: float, checking: float, searching: float
+    result: NodeResult,
+    answers: list[SolverAnswer],
+    known: float,
+    total: float,
+    checking: float,
+    searching: float,
 ) -> Attempt:
     relaxed, stage, solving = (
         result.node.relaxed,

@@ -51,8 +51,8 @@ def minimize(
         objective: A SymPy expression or a string.
         constraints: SymPy relations, strings such as "x^2 + y^2 <= 1", or `psd(matrix)`.
         variables: The columns of the result's points. By default they are sorted by name.
-        order: Solve the textbook relaxation of this order only. By default the order climbs.
-        max_order: The highest order to climb to.
+        order: Solve the textbook relaxation of this order only. By default the order rises.
+        max_order: The highest order to try.
         tol: The result is optimal when value − bound ≤ tol·max(1, |value|).
         solver: Any SDP solver that CVXPY has. By default SCS and Clarabel are chosen by size.
         solver_options: Passed to that solver.
@@ -145,7 +145,7 @@ def relax(
         [[y_0, y_1], [y_1, y_2]]
     """
     problem = read_problem(objective, constraints, variables, sense=_sign_of(sense))
-    signs = with_signs(problem, Settings(), bound_subproblem).signs
+    signs = with_signs(problem, Settings(), bound_subproblem).denominator_signs
     return Relaxation.of(problem, checked_order(order or 0, "order") or 0, signs)
 
 

@@ -74,7 +74,8 @@ def with_ray(state: State) -> State:
 
 def recentred(state: State, *, exploring: bool = False) -> State:
     """In a frame in which the best points are of order 1. They may be polished further there."""
-    for move in range(tuning.MOST_FRAME_MOVES if exploring else 1):
+    moves = 1 if not exploring else tuning.MOST_FRAME_MOVES * (not _box_is_the_scale(state))
+    for move in range(moves):
         frame = _frame_for_best_points(state)
         if frame is not None and state.frame is not None and frame.shift != state.frame.shift:
             # A frame about one minimizer would leave its mirror images far out, and break the symmetry.
@@ -96,9 +97,21 @@ def with_level_box(frame: Frame, incumbent: Incumbent) -> Frame:
     return with_level(frame, incumbent.value) if worthwhile else frame
 
 
+def _box_is_the_scale(state: State) -> bool:
+    """Whether a proof must cover most of a finite box. The box's own frame is then the one to try first."""
+    frame = state.frame
+    if frame is None or not frame.box.finite or not state.incumbent.best:
+        return False
+    if frame.count > tuning.MOST_VARIABLES_FOR_LEVEL_SETS:
+        return True
+    box = with_level(frame, state.incumbent.value).box
+    shares = (box.upper[i] - box.lower[i] >= tuning.SNUG_SHARE * frame.scale[i] for i in frame.free)
+    return all(shares)
+
+
 def _with_mirror_images(state: State) -> State:
     assert state.local is not None
-    formulation = Formulation.textbook(state.local.frame, state.root.signs)
+    formulation = Formulation.textbook(state.local.frame, state.root.denominator_signs)
     symmetry = find_symmetry(System.of(formulation))
     return state.with_incumbent(multistart.reflect(state.local, state.incumbent, symmetry, None))
 

@@ -31,13 +31,16 @@ class Policy:
     def __init__(self, state: State, settings: Settings) -> None:
         assert state.frame is not None
         self._settings, self._first_frame = settings, state.frame
-        self._schedule = Schedule(Stager(state.frame, state.frame.box, state.root.signs), settings)
+        self._schedule = Schedule(
+            Stager(state.frame, state.frame.box, state.root.denominator_signs), settings
+        )
         self._stages = iter(self._schedule)
         self._tried: set[object] = set()
         self._followed: LocalProblem | None = None  # the state's, when the schedule last moved to it
         self._local: LocalProblem | None = None  # that of the schedule's frame
         self._detour: tuple[LocalProblem, float] | None = None  # to the first frame, and the bound before it
-        self._spent, self._at_resolution, self.advice = 0.0, False, ""
+        self._stays = self._at_resolution = False
+        self._spent, self.advice = 0.0, ""
 
     def next_node(self, state: State, last: NodeResult | None) -> Node | None:
         if state.curve or (state.is_decided and not self._seeks_minimizers(state, last)):
@@ -71,8 +74,8 @@ class Policy:
         if self._detour is not None and state.lower > self._detour[1]:
             self._local = self._detour[0]
             self._schedule.move_to(self._local.frame)
-            self._tried.add("stay")
-        elif state.local is not None and state.local is not self._followed and "stay" not in self._tried:
+            self._stays = True
+        elif state.local is not None and state.local is not self._followed and not self._stays:
             self._local = self._followed = state.local
             self._schedule.move_to(state.local.frame)
         self._detour = None
@@ -108,7 +111,7 @@ class Policy:
 
     def _node_in(self, state: State, stage: Stage, frame: Frame) -> Node | None:
         local = LocalProblem(with_level_box(frame, state.incumbent))
-        return self._node(state, stage, Stager(local.frame, frame.box, state.root.signs), local)
+        return self._node(state, stage, Stager(local.frame, frame.box, state.root.denominator_signs), local)
 
     def _feasibility_node(self, state: State, stage: Stage) -> Node | None:
         if stage.strengthening not in (Strengthening.NONE, Strengthening.BOX):
@@ -154,12 +157,12 @@ class Policy:
         return max(sizes) <= MAX_BLOCK and len(relaxed.structure.layout.weights) > tuning.TERM_SHARE * whole
 
     def _reason_to_skip(self, state: State, stage: Stage, seconds: float) -> str | None:
-        """The first solve is always tried, unless the answer is known without it."""
+        """None to solve it; "" to skip it with no advice. The first is solved unless the answer is known."""
         if not state.history and not (state.is_decided and self._settings.is_automatic):
             return None
         if state.is_decided:
             return None if seconds <= tuning.EFFORT_FOR_MORE_MINIMIZERS * (1 if state.history else 5) else ""
-        seems_solved = state.numerical is not None and state.incumbent.is_closed_by(state.numerical.value)
+        seems_solved = state.box_bound is not None and state.incumbent.is_closed_by(state.box_bound.value)
         if seems_solved and self._settings.max_order is None and seconds > tuning.EFFORT_BEYOND_NUMERICAL:
             return f"Order {stage.order} may take {seconds:.0f} s: give a max_order to try it."
         return reason_to_skip(stage.order, seconds, self._spent, self._settings) or None

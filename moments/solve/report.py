@@ -86,7 +86,7 @@ def _status(state: State, attained: bool) -> Status:
 
 def _reported_bound(state: State) -> DualBound | None:
     """Never one that an exactly feasible point refutes. A box's bound means nothing once a point is below it."""
-    best, verified, numerical = state.incumbent.best, state.bound, state.numerical
+    best, verified, numerical = state.incumbent.best, state.bound, state.box_bound
     if verified and best and best.strict and best.value < verified.value:
         verified = None
     if numerical is None or best is None or state.is_closed:

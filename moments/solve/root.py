@@ -14,7 +14,7 @@ from moments.presolve.bounds import Box, feasible_box
 from moments.presolve.ratios import Sign, is_worth_lifting
 from moments.presolve.reformulation import BoundProof, Denominator, Reformulation
 from moments.presolve.scaling import plain_frame
-from moments.proof.evidence import IntervalProof, SosProof
+from moments.proof.bounds import IntervalProof, SosProof
 from moments.proof.prover import Prover
 from moments.proof.squares import written_squares
 from moments.relaxation.cliques import Cliques
@@ -39,7 +39,7 @@ def with_objective(problem: Problem, objective: RationalPolynomial) -> Problem:
 def presolve(problem: Problem, settings: Settings, solve: Solver) -> Reformulation:
     """`solve` bounds a denominator. Raises `InputError` for one whose sign changes or cannot be proved."""
     root = with_signs(problem, settings, solve)
-    if root.signs and is_worth_lifting(problem, root.signs):
+    if root.denominator_signs and is_worth_lifting(problem, root.denominator_signs):
         root = root.without_ratios()
     return root.with_two_values() if settings.order is not None else root.with_two_values().aligned()
 

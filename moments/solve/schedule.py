@@ -141,7 +141,7 @@ class Schedule:
         self._lowest, self.highest = allowed[0], allowed[-1]
 
     def move_to(self, frame: Frame) -> None:
-        self.stager = Stager(frame, self.stager.feasible, self.stager.textbook.signs)
+        self.stager = Stager(frame, self.stager.feasible, self.stager.textbook.denominator_signs)
 
     def narrow(self, stage: Stage, orders: int) -> None:
         """From now on, only this stage's strengthening, and at most so many orders above it."""

@@ -40,7 +40,7 @@ class State:
     frame: Frame | None = None
     local: LocalProblem | None = None
     bound: DualBound | None = None
-    numerical: DualBound | None = None
+    box_bound: DualBound | None = None
     curve: Curve | None = None
     atoms: int | None = None
     moments: Moments | None = None
@@ -66,8 +66,8 @@ class State:
 
     def with_bound(self, bound: DualBound) -> State:
         if bound.on_a_box:
-            better = self.numerical is None or bound.value > self.numerical.value
-            return replace(self, numerical=bound) if better else self
+            better = self.box_bound is None or bound.value > self.box_bound.value
+            return replace(self, box_bound=bound) if better else self
         # Of two proofs of infeasibility the later is an identity, which can be shown.
         if bound.value <= self.lower and bound.value < math.inf:
             return self

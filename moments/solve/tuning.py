@@ -8,6 +8,7 @@ FIRST_STARTS = 4  # enough to place the frame; the moments usually give the mini
 LATER_STARTS = 24  # once, when a relaxation has left the gap open or the list of minimizers in doubt
 FAR_RADIUS = 100.0  # of a few more starts, where no bound is known: they find runaways and deep wells
 MOST_FRAME_MOVES = 4  # each move polishes the points again, which may suggest another
+SNUG_SHARE = 0.1  # of a variable's scale: a level set this wide leaves nothing to gain by centring on it
 NEAR_THE_ORIGIN = 2.0  # a best point within this is of order 1 already
 TERMS_NOT_WORTH_SHIFTING = 2000  # a shift fills a polynomial in
 MOST_VARIABLES_FOR_LEVEL_SETS = 60  # propagating a large objective in fractions costs more than it saves

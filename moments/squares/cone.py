@@ -21,8 +21,8 @@ from moments.algebra import monomials as mono
 from moments.algebra.rational import ONE, ZERO, Number, RationalPolynomial
 from moments.presolve.bounds import Box
 from moments.presolve.frame import Frame
+from moments.proof.bounds import bound_from_grams
 from moments.proof.check import folded
-from moments.proof.evidence import bound_from_grams
 from moments.proof.rationalise import can_rationalise, found_exactly, rationalised
 from moments.proof.squares import Squares
 from moments.relaxation.cliques import Cliques, correlative_cliques
@@ -33,7 +33,7 @@ from moments.relaxation.relaxed import Relaxed
 from moments.relaxation.structure import Structure
 from moments.relaxation.symmetry import Symmetry, find_symmetry
 from moments.relaxation.system import System
-from moments.sdp.conic import ConicForm, Proposal, SolverChoice, clarabel_seconds
+from moments.sdp.conic import ConicForm, SolverAnswer, SolverChoice, clarabel_seconds
 from moments.squares.terms import terms_of
 from moments.support.arrays import Floats
 
@@ -144,25 +144,25 @@ class Cone:
         return squares if squares is not None and squares.holds_in(posed) else None
 
 
-def proposals(
+def answers(
     program: Program, choice: SolverChoice, ceiling: float | None = None, *, high_order: bool = False
-) -> Iterator[Proposal]:
+) -> Iterator[SolverAnswer]:
     """These programs are often degenerate, which stalls SCS, so Clarabel goes first up to a larger size.
 
     Beyond it, a high order takes Clarabel ten times as long as is predicted, and is left to SCS.
     """
     conic = ConicForm(program, ceiling)
     if choice.name is None and clarabel_seconds(program.layout) <= _CLARABEL_FIRST_SECONDS:
-        yield from conic.proposals(replace(choice, name="CLARABEL"))
-        yield from itertools.islice(conic.proposals(replace(choice, name="SCS")), _SCS_ROUNDS_AFTER_CLARABEL)
+        yield from conic.answers(replace(choice, name="CLARABEL"))
+        yield from itertools.islice(conic.answers(replace(choice, name="SCS")), _SCS_ROUNDS_AFTER_CLARABEL)
     else:
-        yield from conic.proposals(replace(choice, name=choice.name or "SCS") if high_order else choice)
+        yield from conic.answers(replace(choice, name=choice.name or "SCS") if high_order else choice)
 
 
-def deepest(program: Program, choice: SolverChoice) -> Iterator[tuple[float, Proposal]]:
+def deepest(program: Program, choice: SolverChoice) -> Iterator[tuple[float, SolverAnswer]]:
     """The largest that the least eigenvalue can be, perhaps negative, with the identity at γ = 0."""
     unit = program.layout.identity
-    for proposal in proposals(replace(program, denominator=program.gram_map @ unit), choice, ceiling=1.0):
-        if (found := proposal.identity) is not None:
+    for answer in answers(replace(program, denominator=program.gram_map @ unit), choice, ceiling=1.0):
+        if (found := answer.identity) is not None:
             identity = Identity(0.0, found.grams + found.level * unit, found.multipliers)
-            yield found.level, replace(proposal, identity=identity)
+            yield found.level, replace(answer, identity=identity)

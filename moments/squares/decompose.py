@@ -135,17 +135,17 @@ class _Trial:
         if (beyond := np.where(reached, 0.0, np.sign(program.objective))).any():  # of the Newton polytope
             self.separation = judged(Functional(form, cone, -beyond)) if refutes else None
             return
-        for depth, proposal in deepest(program, self._choice):
-            assert proposal.identity is not None
-            assert proposal.moments is not None
+        for depth, answer in deepest(program, self._choice):
+            assert answer.identity is not None
+            assert answer.moments is not None
             if depth >= -_BOUNDARY:
-                self.proved = Written.proved(form, cone, self._target, proposal.identity, self._unit)
+                self.proved = Written.proved(form, cone, self._target, answer.identity, self._unit)
             if depth < 0 and refutes and not self.proved:
-                self.separation = separation(Functional(form, cone, proposal.moments), program.objective)
+                self.separation = separation(Functional(form, cone, answer.moments), program.objective)
             if self.proved or self.separation:
                 return
             if abs(depth) <= _BOUNDARY:
-                self._solve_singular(proposal.identity)
+                self._solve_singular(answer.identity)
                 return
 
     def _solve_singular(self, identity: Identity) -> None:

@@ -105,11 +105,9 @@ class Finder:
             if clarabel_seconds(relaxed.structure.layout) > (remaining if remaining < np.inf else _EFFORT):
                 return None
             # SCS does not return moments of the greatest rank.
-            proposal = next(
-                ConicForm(relaxed.program).proposals(replace(settings.solver, name="CLARABEL")), None
-            )
-            if proposal is not None and proposal.moments is not None:
-                found = extract(relaxed, proposal.moments, plan)
+            answer = next(ConicForm(relaxed.program).answers(replace(settings.solver, name="CLARABEL")), None)
+            if answer is not None and answer.moments is not None:
+                found = extract(relaxed, answer.moments, plan)
                 drifts = [self._drift(atom) for atom in found.candidates]
                 if found.atoms == len(self.points) and max(drifts, default=np.inf) <= _ATOM_DRIFT:
                     return order

@@ -140,7 +140,7 @@ def test_ctrl_c_carries_the_best_result(monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(conic.ConicForm, "proposals", interrupt)
+    monkeypatch.setattr(conic.ConicForm, "answers", interrupt)
     with pytest.raises(KeyboardInterrupt) as caught:
         moments.minimize("x^3 + x y", DISC)
     assert caught.value.solution.status == "feasible"

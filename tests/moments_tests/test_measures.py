@@ -18,7 +18,7 @@ from moments.measures.scaling import measure_frame
 from moments.presolve.basis_choice import BasisChoice
 from moments.relaxation.program import Identity
 from moments.sdp.conic import SolverChoice
-from moments.squares.cone import Cone, proposals
+from moments.squares.cone import Cone, answers
 from moments.support import deadline
 
 t, x, y, u = sympy.symbols("t x y u")
@@ -186,7 +186,7 @@ def test_the_check_does_not_believe_a_raised_multiplier(support):
     objective = mu.integral(x**4 - 2 * x**2)
     linear = reduced(objective, [mu.mass == 1])
     dual = Dual(linear, [Cone.of(posed, 2) for posed in templates(linear)])
-    honest = next(proposals(dual.program, SolverChoice())).identity
+    honest = next(answers(dual.program, SolverChoice())).identity
     raised = Identity(honest.level + 0.01, honest.grams, honest.multipliers + 0.01)
     bounds = [dual.checked(raised), *dual.costlier_bounds(raised, SolverChoice())]
     assert all(bound is None or bound.value <= -1 for bound in bounds)

@@ -270,5 +270,5 @@ def test_no_relaxation_is_set_up_after_the_time_limit(monkeypatch):
 
 
 def test_one_turn_of_many_that_were_asked_for_is_not_complete():
-    assert moments.solve_system("sin(x) = 0", "x >= 0").status == "unknown"
-    assert moments.solve_system("sin(x) = 0").status == "complete"
+    assert solve_system("sin(x) = 0", "x >= 0").status == "unknown"
+    assert solve_system("sin(x) = 0").status == "complete"

@@ -23,7 +23,7 @@ from moments.branching.search import Search
 from moments.model.reading import read_problem
 from moments.presolve.lowering import lowered
 from moments.presolve.substitution import substitute_objective
-from moments.primal.functions import Functions
+from moments.primal.derivatives import Functions
 from moments.primal.interior import interior_point
 from tests.moments_tests.tree_cases import best_on_grid, random_problem, refusal
 

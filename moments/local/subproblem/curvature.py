@@ -26,7 +26,7 @@ _MOST_NULL_SPACE_OPERATIONS = 5e7
 _INVERSE_ITERATIONS = 3
 
 
-class Proof(StrEnum):
+class CurvatureProof(StrEnum):
     VERIFIED = "verified"  # from A's entries, with all rounding charged
     NUMERICAL = (
         "numerical"  # if Lanczos's iteration from a random vector has not missed the lowest eigenvalue
@@ -39,7 +39,7 @@ class Curvature:
 
     margins: Floats
     definite: bool
-    proof: Proof = Proof.VERIFIED
+    proof: CurvatureProof = CurvatureProof.VERIFIED
     null_space: Floats | None = None
     complete: bool = True
 
@@ -81,7 +81,9 @@ def prove_semidefinite(problem: Subproblem, multiplier: float) -> Curvature:
         margins, solve = _margins_by_cholesky(A, multiplier, -lift)
         lift *= 16
     null_space, complete = _null_space(A, solve, level - multiplier)
-    return Curvature(max(margins, discs.margins, key=np.min), False, Proof.VERIFIED, null_space, complete)
+    return Curvature(
+        max(margins, discs.margins, key=np.min), False, CurvatureProof.VERIFIED, null_space, complete
+    )
 
 
 def _cholesky_rounding(A: Dense | Sparse) -> float:

@@ -7,7 +7,7 @@ import numpy as np
 from moments.local.subproblem.bound import gap_is_closed, value_and_bound
 from moments.local.subproblem.curvature import (
     Curvature,
-    Proof,
+    CurvatureProof,
     by_gershgorin,
     prove_definite,
     prove_semidefinite,
@@ -126,7 +126,7 @@ def _by_products(problem: Subproblem, method: str, limit: int) -> Outcome:
     floor = level - found.multiplier if found.converged else np.inf
     lowest = eigenpair_below(A.product, A.size, floor, limit)
     if lowest is None:
-        return assess(problem, found, Curvature(np.full(A.size, level), True, Proof.NUMERICAL))
+        return assess(problem, found, Curvature(np.full(A.size, level), True, CurvatureProof.NUMERICAL))
     if not (found.converged and lowest.value + found.multiplier >= -level):
         again = _checked(problem, lanczos_search(problem, rule, limit, lowest=lowest))
         found = again._replace(iterations=found.iterations + again.iterations)
@@ -143,5 +143,7 @@ def _from_eigenpair(problem: Subproblem, multiplier: float, lowest: Eigenpair) -
     margin = lowest.value + multiplier - lowest.residual - level
     null_space = lowest.vector[:, None] if lowest.value + multiplier <= level else None
     if discs.margins.min() >= margin:
-        return Curvature(discs.margins, discs.definite, Proof.VERIFIED, null_space, False)
-    return Curvature(np.full(problem.A.size, margin), margin >= level, Proof.NUMERICAL, null_space, False)
+        return Curvature(discs.margins, discs.definite, CurvatureProof.VERIFIED, null_space, False)
+    return Curvature(
+        np.full(problem.A.size, margin), margin >= level, CurvatureProof.NUMERICAL, null_space, False
+    )

@@ -75,14 +75,17 @@ class SosProof:
 
         # weight·bottom·(objective − bound) is the identity, and the spare times weight·bottom − floor.
         weight = carrier.lifted(formulation.weight)
-        bottoms = [q * known.sign for (_, q), known in zip(problem.ratios, formulation.signs, strict=True)]
+        bottoms = [
+            q * known.sign
+            for (_, q), known in zip(problem.ratios, formulation.denominator_signs, strict=True)
+        ]
         terms: list[Summand] = [(ratio.unit * ratio.bottom_unit, [identity])]
         if bottoms:
-            terms.append((spare, [derive_denominator(problem, formulation.signs, derivation)]))
+            terms.append((spare, [derive_denominator(problem, formulation.denominator_signs, derivation)]))
         if weight != ONE:
             terms.append((spare, list(map(derivation.fact, [weight - 1, *bottoms]))))
         goal = problem.objective - bound
-        for k, ((p, q), known) in enumerate(zip(problem.ratios, formulation.signs, strict=True)):
+        for k, ((p, q), known) in enumerate(zip(problem.ratios, formulation.denominator_signs, strict=True)):
             t, others = (
                 RationalPolynomial.variable(problem.count + k),
                 [*bottoms[:k], *bottoms[k + 1 :], weight],
