@@ -9,10 +9,7 @@ import math
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
-import numpy as np
-
 from moments.model.problem import Problem
-from moments.presolve.limits import Limits
 from moments.presolve.reformulation import Reformulation
 from moments.primal.feasibility import Point
 from moments.solve import tuning
@@ -37,11 +34,11 @@ def tree_leads(problem: Problem, settings: Settings) -> bool:
         return False
     if _is_objective_a_name(problem):
         return problem.count > tuning.MOST_VARIABLES_IF_NAMED
-    if problem.count > tuning.MOST_VARIABLES_IF_BOXED and max(p.degree for p in problem.polynomials) <= 2:
-        limits = Limits.of(problem)
-        if np.isfinite(limits.upper - limits.lower).all():
-            return True
-    return problem.count > tuning.MOST_VARIABLES_UNBRANCHED
+    # Linear programs gain from linear inequalities. On spheres and ±1 variables the hierarchy is far stronger.
+    limited = {index for g in problem.inequalities if g.degree == 1 for index in g.variables}
+    is_quadratic = max(p.degree for p in problem.polynomials) <= 2
+    most = tuning.MOST_VARIABLES_IF_BOXED if is_quadratic else tuning.MOST_VARIABLES_UNBRANCHED
+    return problem.count > most and 2 * len(limited) >= problem.count
 
 
 def _suits_the_hierarchy(problem: Problem) -> bool:

@@ -35,7 +35,8 @@ class Policy:
             Stager(state.frame, state.frame.box, state.root.denominator_signs), settings
         )
         self._stages = iter(self._schedule)
-        self._tried: set[object] = set()
+        self._solved: set[object] = set()  # formulations, each with the shape of its relaxation
+        self._tried: set[str] = set()  # second tries, each of which is made once
         self._followed: LocalProblem | None = None  # the state's, when the schedule last moved to it
         self._local: LocalProblem | None = None  # that of the schedule's frame
         self._detour: tuple[LocalProblem, float] | None = None  # to the first frame, and the bound before it
@@ -104,7 +105,7 @@ class Policy:
             self._detour = (node.local, state.lower) if node and node.local else None
             yield node
 
-    def _is_new(self, choice: object) -> bool:
+    def _is_new(self, choice: str) -> bool:
         is_new = choice not in self._tried
         self._tried.add(choice)
         return is_new
@@ -135,13 +136,14 @@ class Policy:
             self._abandon(stage, f"{'Beyond this, t' if state.history else 'T'}{str(error)[1:]}.")
             return None
         shape = structure.bases.sizes.tobytes(), len(structure.moments), len(structure.bases.equalities)
-        if not self._is_new((formulation, shape)) or self._saves_too_little(stage, stager, relaxed):
+        if (formulation, shape) in self._solved or self._saves_too_little(stage, stager, relaxed):
             return None
         seconds = predicted_seconds(structure.layout, plan.is_entangled)
         if (reason := self._reason_to_skip(state, stage, seconds)) is not None:
             self._abandon(stage, reason)
             return None
         self._spent += seconds
+        self._solved.add((formulation, shape))
         return Node(stage, plan, relaxed, local, time.perf_counter() - started)
 
     def _abandon(self, stage: Stage, reason: str) -> None:

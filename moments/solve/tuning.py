@@ -39,14 +39,12 @@ ORDERS_FOR_MORE_MINIMIZERS, BLOCK_FOR_MORE_MINIMIZERS = 2, 70
 LIKELY_A_CONTINUUM = 32  # minimizers, with the rank test still failing
 
 # Between the hierarchy and the tree, also in predicted seconds
-MOST_VARIABLES_UNBRANCHED = 30  # with more, the tree leads
-MOST_VARIABLES_IF_BOXED = 10  # for a quadratic problem whose every variable has stated bounds
+MOST_VARIABLES_UNBRANCHED = 30  # with more, most of them in linear inequalities, the tree leads
+MOST_VARIABLES_IF_BOXED = 10  # likewise, for a quadratic problem
 MOST_VARIABLES_IF_NAMED = 3  # for an objective that is only a variable
 SOLVE, SOLVES = 0.1, 3.0  # a relaxation with its checks: a fixed cost, and so many times its first solve
-HIERARCHY_ALONE, TRAILING_TREE_SHARE = (
-    1.2,
-    0.3,
-)  # where the hierarchy leads: the tree waits, then gets a share
+HIERARCHY_ALONE = 1.2  # where the hierarchy leads, the tree waits this long...
+TRAILING_TREE_SHARE = 0.3  # ...and then gets this share
 TREE_SHARE, LARGE_TREE_SHARE = 5.0, 40.0  # times the hierarchy's work, where the tree leads
 SET_UP, SET_UP_FOR_A_TERM = 0.3, 3e-4  # of the hierarchy: frames, local search, and the first structure
 TREE_SLICE = 0.1

@@ -211,3 +211,15 @@ def test_an_irrational_constant_does_not_look_like_a_runaway(objective):
 
 def test_a_point_is_listed_once_whatever_its_hidden_variables():
     assert moments.minimize("cos(t + 1)", ["t = 1"]).points.shape == (1, 1)
+
+
+def test_quadratics_on_a_sphere_or_on_signs_go_to_the_hierarchy():
+    weights, x = np.random.default_rng(0).normal(size=(32, 32)), sp.symbols("x:32")
+
+    def form(count):
+        return sp.Add(*(weights[i, j] * x[i] * x[j] for i in range(count) for j in range(i)))
+
+    sphere = moments.minimize(form(32), [sp.Eq(sum(v * v for v in x), 1)])
+    assert sphere.value == pytest.approx(np.linalg.eigvalsh(np.tril(weights, -1) / 2)[0])
+    signs = moments.minimize(form(12), [sp.Eq(v * v, 1) for v in x[:12]])
+    assert [(r.certified, len(r.points)) for r in (sphere, signs)] == [(True, 2)] * 2
