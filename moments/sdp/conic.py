@@ -43,6 +43,7 @@ _SCS_LOOSE, _SLOW_ITERATION_SECONDS = 1e-7, 5e-3
 # may pass the time limit by this much, or is predicted to keep Ctrl-C waiting this long.
 _OVERRUN_SECONDS, _DEAF_SECONDS = 0.4, 4.0
 _HANDOVER_SECONDS = 4e-6  # of each coefficient, through CVXPY and a solver's set-up
+_UNDERESTIMATE = 10.0  # the most by which Clarabel's time has been seen to pass its prediction
 _ITERATIONS = 12  # of an interior-point solve, at the least
 _SOLVER_SHARE = 0.9  # of the time left; the rest is for checking what it returns
 _DEFAULT_OPTIONS = {"CVXOPT": {"kktsolver": "robust"}}  # its default needs independent equations
@@ -208,7 +209,9 @@ class ConicForm:
         if name == "SCS":
             return handover > max(_OVERRUN_SECONDS, deadline.remaining() / 4)
         predicted = clarabel_seconds(layout) * (1 if name == "CLARABEL" else 5)
-        worst = handover + 5 * predicted + _FILL_SECONDS * (len(layout.weights) + len(program.objective)) ** 3
+        # Blocks on cliques fill in no further than their own size, which the prediction covers.
+        fill = self._entangled * _FILL_SECONDS * (len(layout.weights) + len(program.objective)) ** 3
+        worst = handover + _UNDERESTIMATE * predicted + fill
         stretch = worst / _ITERATIONS if name == "CLARABEL" else worst
         return predicted > _DEAF_SECONDS or (stretch > _OVERRUN_SECONDS and worst > deadline.remaining())
 
