@@ -1,4 +1,4 @@
-"""Reading files
+"""Reading files.
 
 Our readers also detect the dialect and check every cell, and that for COLMAP runs pycolmap's first.
 """
