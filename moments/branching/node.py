@@ -152,11 +152,10 @@ class Processor:
         self.solver.load(rows, self._ends, relaxation.cost, start)
 
     def _children(self, choice: Choice, cuts: Rows, start: Any, value: float) -> tuple[Node, ...]:
-        (i, point), children = choice.split, []
-        step = float(self.splitter.whole[i] and abs(point) < 2**52)  # beyond that, point − 1 is no float
+        i, children = choice.split.variable, []
         for side in (0, 1):
             ends = self._ends.copy()
-            face, end = (i, point) if side else (i + self.columns.count, step - point)
+            face, end = choice.split.face_of(side, self.columns.count, self.splitter.whole[i])
             ends[face] = max(ends[face], end)
             origin = (i, side, choice.moves[side])
             children.append(

@@ -19,6 +19,7 @@ from moments.branching.records import (
     Record,
     Refutation,
     Split,
+    Strengthened,
     Tightening,
 )
 from moments.model.derivation import Derivation, Summand, matrix_square
@@ -72,6 +73,12 @@ class TreeProof:
                 [objective, *(link.constraint * link.weight for link in self.links)]
             )
             derivation.combine(given - bound, [(unit, [derivation.fact(goal)]), *terms])
+
+
+def faces_of(model: Quadratic, ends: Floats) -> list[RationalPolynomial]:
+    """The distances to a box's finite faces, in the problem's own variables."""
+    own = (face for face in range(len(ends)) if face % model.count < model.problem.count)
+    return [distance(face, ends[face], model.count) for face in own if ends[face] > -math.inf]
 
 
 def _fact(derivation: Derivation, p: RationalPolynomial) -> int:
@@ -146,9 +153,21 @@ class _Writer:
                     cutoff = [(1, [self.facts[CUTOFF]])] if value < math.inf else []
                     self.derivation.combine(None, [*cutoff, *self._terms(combination)])
                     return None
+                case Strengthened(value) if self.level is not None and value >= self.level:
+                    self._refute_by_hierarchy(record, self.level)
+                    return None
                 case Split():
                     return record
         return None
+
+    def _refute_by_hierarchy(self, record: Strengthened, level: Number) -> None:
+        derivation, objective = self.derivation, self.model.problem.objective
+        for face in faces_of(self.model, record.ends):
+            derivation.fact(face)
+        bound = Fraction(math.nextafter(record.value, math.inf))
+        with derivation.suppose(objective - bound):
+            record.proof.derive(derivation, bound)
+        derivation.combine(None, [(1, [derivation.fact(p)]) for p in (objective - bound, -objective + level)])
 
     def _narrow(self, record: Narrowing) -> None:
         groups = defaultdict(list)

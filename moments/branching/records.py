@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Container
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from moments.branching.reasons import Gram
+from moments.presolve.reformulation import BoundProof
 from moments.support.arrays import Floats, Ints
 
 
@@ -55,18 +59,50 @@ class Pricing(NamedTuple):
     opposite_ends: Floats
 
 
+class Strengthened(NamedTuple):
+    """The objective is above `value` in the box `ends`: the proof, which is the hierarchy's, reaches the next float."""
+
+    value: float
+    ends: Floats
+    proof: BoundProof
+
+
 class Split(NamedTuple):
     """The node's last record. Child 2k has x ≤ point, or x ≤ point − 1 for an integer; child 2k + 1 has x ≥ point."""
 
     variable: int
     point: float
 
+    def face_of(self, side: int, count: int, is_whole: bool) -> tuple[int, float]:
+        """The face that a child moves, and its new end."""
+        step = float(is_whole and abs(self.point) < 2**52)  # beyond that, point − 1 is no float
+        return (self.variable, self.point) if side else (self.variable + count, step - self.point)
 
-Record = Narrowing | Refutation | Bound | Tightening | Pricing | Split
+
+Record = Narrowing | Refutation | Bound | Tightening | Pricing | Strengthened | Split
+_STRENGTHENED_BYTES = 2**20
+
+
+def box_after(records: list[Record], ends: Floats, side: int | None, integers: Container[int]) -> Floats:
+    """What a node's records leave of a box: for the child on that side, or before the split."""
+    ends, count = ends.copy(), len(ends) // 2
+    for record in records:
+        match record:
+            case Narrowing():
+                np.maximum.at(ends, record.table[2], record.ends)
+            case Tightening():
+                np.maximum.at(ends, record.face, record.end)
+            case Pricing():
+                np.maximum.at(ends, (record.faces + count) % (2 * count), record.opposite_ends)
+            case Split() if side is not None:
+                np.maximum.at(ends, *record.face_of(side, count, record.variable in integers))
+    return ends
 
 
 def bytes_of(record: Record) -> int:
     if isinstance(record, Bound | Tightening):
         factors = (reason[0][0] for reason in record.combination.reasons.tolist())
         return 400 + sum(60 + 16 * factor.factor.size if type(factor) is Gram else 60 for factor in factors)
+    if isinstance(record, Strengthened):
+        return _STRENGTHENED_BYTES
     return 400 + 32 * len(record.ends) if isinstance(record, Narrowing | Pricing) else 100

@@ -2,7 +2,7 @@
 
 Linear relaxations are cheap and semidefinite ones strong, and which wins cannot be told from a problem's form. So
 a linear tree grows first. Once it has cost as much as a semidefinite root would, a second tree starts there, and
-from then on the one with the better bound gets most of the work.
+from then on the one with the better bound gets most of the work, and its nodes may be strengthened further.
 """
 
 from __future__ import annotations
@@ -18,6 +18,7 @@ from moments.branching.incumbent import Incumbent
 from moments.branching.node import Node, Processor
 from moments.branching.proof import ROOT, TreeProof, bound_above
 from moments.branching.relaxation import Relaxation
+from moments.branching.strengthening import Builder, Strengthener
 from moments.branching.tree import MOST_BYTES, Tree
 from moments.branching.workers import Workers
 from moments.model.problem import Problem
@@ -47,13 +48,20 @@ class _Contender:
 class Search:
     """Minimises a problem without ratios. Work is counted in estimated seconds, and never read from a clock."""
 
-    def __init__(self, problem: Problem, tolerance: float, executor: Executor | None = None) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        tolerance: float,
+        executor: Executor | None = None,
+        stronger: Builder | None = None,
+    ) -> None:
         self.problem, self._substitution = problem, substitute_objective(problem)
         self._model = model = lowered(self._substitution.problem)
         self.incumbent = Incumbent(problem, self._substitution, model, tolerance)
         self._contenders = [self._contender([])]
         self._cliques: list[tuple[int, ...]] | None = None
         self._workers = None if executor is None else Workers(executor)
+        self._strengthener = Strengthener(model, stronger or (lambda _: None))
 
     @property
     def bound(self) -> float:
@@ -66,6 +74,10 @@ class Search:
 
     @property
     def work(self) -> float:
+        return self._tree_work + self._strengthener.work
+
+    @property
+    def _tree_work(self) -> float:
         return sum(contender.work for contender in self._contenders) + (
             self._workers.work if self._workers else 0
         )
@@ -87,6 +99,7 @@ class Search:
         while self.can_continue and self.work < limit and not deadline.expired():
             self._advance()
             self._consider_second_tree()
+            self._strengthener.take_turn(self._leader.tree, self._tree_work, self.incumbent.cutoff)
 
     def close(self) -> None:
         if self._workers is not None:
@@ -97,8 +110,7 @@ class Search:
         tree, count = self._leader.tree, self.problem.count
         if tree.is_full:
             return f"The tree outgrew {MOST_BYTES / 2**20:.0f} MB: use a larger tol, or tighter bounds."
-        weakest = min([*tree.stuck, *tree.waiting], key=lambda node: node.bound, default=None)
-        if weakest is not None and (weakest.bound == -math.inf or tree.stuck):
+        if (weakest := tree.weakest) is not None and (weakest.bound == -math.inf or tree.stuck):
             unbounded = weakest.ends.reshape(2, -1)[:, :count].min(axis=0) == -np.inf
             unbounded[[link.variable for link in self._substitution.links]] = False
             if len(names := [self.problem.names[i] for i in unbounded.nonzero()[0]]) and tree.log:

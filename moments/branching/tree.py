@@ -9,7 +9,7 @@ from collections.abc import Iterable
 from moments import checker
 from moments.branching.incumbent import Incumbent
 from moments.branching.node import Node, Outcome, Processor
-from moments.branching.records import Record, bytes_of
+from moments.branching.records import Record, Strengthened, bytes_of
 from moments.support import deadline
 
 MOST_START_BYTES = 2**28  # of inherited cuts and bases; beyond it, waiting nodes will start cold
@@ -47,6 +47,13 @@ class Tree:
     @property
     def waiting(self) -> list[Node]:
         return [node for node in (self._next, *(entry[2] for entry in self._heap)) if node is not None]
+
+    @property
+    def weakest(self) -> Node | None:
+        return min([*self.stuck, *self.waiting], key=lambda node: node.bound, default=None)
+
+    def bound_below(self, number: int) -> float:
+        return min((node.bound for node in self._open_below(number)), default=math.inf)
 
     def __len__(self) -> int:
         return len(self._heap) + (self._next is not None)
@@ -89,6 +96,19 @@ class Tree:
         for number, records in log.items():
             self.log[number] = self.log.get(number, []) + records
             self.bytes += sum(map(bytes_of, records))
+
+    def strengthen(self, number: int, record: Strengthened) -> None:
+        """A better bound for a node that has been split, and so for all below it."""
+        *records, split = self.log[number]
+        self.log[number] = [*records, record, split]
+        self.bytes += bytes_of(record)
+        for node in self._open_below(number):
+            node.bound = max(node.bound, record.value)
+        self._heap = sorted((node.bound, node.number, node) for _, _, node in self._heap)
+
+    def _open_below(self, number: int) -> list[Node]:
+        nodes = [*self.waiting, *self.stuck, *self.lent]
+        return [n for n in nodes if n.number >> max(n.number.bit_length() - number.bit_length(), 0) == number]
 
     def _store(self, node: Node, outcome: Outcome, incumbent: Incumbent) -> None:
         self.record({node.number: outcome.records})

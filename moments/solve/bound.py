@@ -31,17 +31,23 @@ from moments.support.deadline import OutOfTimeError
 
 @dataclass(frozen=True, eq=False)
 class Node:
-    """One relaxation of one problem. `local` polishes points in its frame; a test of feasibility has none."""
+    """One relaxation of one problem. `local` polishes points in its frame; a test of feasibility has none.
+
+    No level above the `ceiling` is sought.
+    """
 
     stage: Stage
     plan: Plan
     relaxed: Relaxed
     local: LocalProblem | None
     build_time: float = 0.0
+    ceiling: float | None = None
 
     @property
-    def predicted_seconds(self) -> float:
-        return predicted_seconds(self.relaxed.structure.layout, self.plan.is_entangled)
+    def work(self) -> float:
+        """In predicted seconds, with its checks and second solves."""
+        first_solve = predicted_seconds(self.relaxed.structure.layout, self.plan.is_entangled)
+        return tuning.SOLVE + tuning.SOLVES * first_solve
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,8 +73,8 @@ def bound(node: Node, cutoff: Incumbent, settings: Settings, known: float = -mat
 
     If the `known` bound meets the cutoff already, only points are sought.
     """
-    result, feasibility = NodeResult(node, cutoff), node.relaxed.formulation.feasibility
-    conic = ConicForm(node.relaxed.program, 1.0 if feasibility else None, entangled=node.plan.is_entangled)
+    result = NodeResult(node, cutoff)
+    conic = ConicForm(node.relaxed.program, node.ceiling, entangled=node.plan.is_entangled)
     answers: list[SolverAnswer] = []
     started, checking, searching = time.perf_counter() - node.build_time, 0.0, 0.0
     try:
@@ -131,6 +137,7 @@ def _with_proofs(
     allowed = incumbent.allowed_gap() / float(relaxed.formulation.ratio.unit)
     # Until the solver converges, the relaxation's value may be as high as that of the moments.
     reach = max(identity.level, float(relaxed.program.objective @ moments))
+    reach = reach if result.node.ceiling is None else identity.level
     tight = best < math.inf and reach >= best - max(tuning.SEEMS_TIGHT * max(1.0, abs(best)), allowed)
     understated = (answer.solver, answer.outcome) == ("SCS", Outcome.INACCURATE) and (
         best - identity.level <= tuning.CLEARLY_OPEN * max(1.0, abs(best)) < math.inf

@@ -5,6 +5,7 @@ The hierarchy leads on a small continuous problem: it lists the minimizers, and 
 
 from __future__ import annotations
 
+import functools
 import math
 from dataclasses import replace
 from typing import TYPE_CHECKING
@@ -14,6 +15,7 @@ from moments.presolve.reformulation import Reformulation
 from moments.primal.feasibility import Point
 from moments.solve import tuning
 from moments.solve.orders import OUT_OF_TIME
+from moments.solve.second_order import SecondOrder
 from moments.solve.settings import Settings
 from moments.solve.state import DualBound, State
 from moments.support import deadline
@@ -127,7 +129,9 @@ class Branching:
         from moments.branching.search import Search
 
         self._root = self._root.without_ratios()
-        self.search = Search(self._root.problem, self._settings.tolerance, self._settings.executor)
+        settings = self._settings
+        stronger = functools.partial(SecondOrder.built, settings=settings)
+        self.search = Search(self._root.problem, settings.tolerance, settings.executor, stronger)
         if self._start is not None:
             self.search.incumbent.start_at(self._root.extended(self._start))
         return self.search

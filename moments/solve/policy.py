@@ -144,7 +144,7 @@ class Policy:
             return None
         self._spent += seconds
         self._solved.add((formulation, shape))
-        return Node(stage, plan, relaxed, local, time.perf_counter() - started)
+        return Node(stage, plan, relaxed, local, time.perf_counter() - started, None if local else 1.0)
 
     def _abandon(self, stage: Stage, reason: str) -> None:
         self.advice = self.advice or reason

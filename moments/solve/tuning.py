@@ -48,6 +48,7 @@ TRAILING_TREE_SHARE = 0.3  # ...and then gets this share
 TREE_SHARE, LARGE_TREE_SHARE = 5.0, 40.0  # times the hierarchy's work, where the tree leads
 SET_UP, SET_UP_FOR_A_TERM = 0.3, 3e-4  # of the hierarchy: frames, local search, and the first structure
 TREE_SLICE = 0.1
+LARGEST_BLOCK_IN_A_TREE = 70  # of order 2 at a node
 TREE_RESOLUTION = 1e-9  # linear programs resolve no smaller relative gap
 EFFORT_WITHOUT_BOUND = {False: 0.3, True: 5.0}  # by whether the tree leads
 FIRST_REVIEW, STALLED = 5.0, 0.8  # with no time limit, each doubling of the work must shrink the gap by this
