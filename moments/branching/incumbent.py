@@ -8,7 +8,7 @@ from fractions import Fraction
 import numpy as np
 
 from moments.algebra.rational import rounded_down
-from moments.branching.proof import level_below
+from moments.branching.proof import cutoff_for
 from moments.model.problem import Problem
 from moments.presolve.lowering import Quadratic
 from moments.presolve.substitution import Substitution
@@ -58,8 +58,8 @@ class Incumbent:
     def _lower_to(self, value: float) -> None:
         if value < self.value:
             gap = _USED_TOLERANCE * min(self.tolerance, 1.0) * max(1.0, abs(value))
-            level = level_below(self.model, Fraction(value) - Fraction(gap))
-            self.value, self.cutoff = value, min(self.cutoff, -rounded_down(-level))
+            cutoff = cutoff_for(self.model, Fraction(value) - Fraction(gap))
+            self.value, self.cutoff = value, min(self.cutoff, -rounded_down(-cutoff))
 
     def search_from(self, z: Floats, root: Floats, is_fractional: bool, tree_work: float) -> None:
         """Try a relaxation's solution as it is, rounded; and local search, while that has not had its share.

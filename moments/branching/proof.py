@@ -30,7 +30,7 @@ from moments.support.arrays import Floats
 ROOT = 1  # the children of node k are 2k and 2k + 1
 
 
-def level_below(model: Quadratic, bound: Number) -> Number:
+def cutoff_for(model: Quadratic, bound: Number) -> Number:
     """The highest value that must be excluded to prove the bound: lower, if the objective moves in steps."""
     if (unit := model.objective_unit) is None:
         return bound
@@ -59,15 +59,15 @@ class TreeProof:
         """End with the fact objective − bound ≥ 0; or, if no point is feasible, in a contradiction."""
         model = self.model
         objective, unit = model.problem.objective, model.objective_unit or Fraction(1)
-        level = None if self.is_infeasible else level_below(model, bound)
+        cutoff = None if self.is_infeasible else cutoff_for(model, bound)
         goal = -ONE
-        if level is not None:
-            goal = (objective - level) * (1 / unit) - int(model.objective_unit is not None)
+        if cutoff is not None:
+            goal = (objective - cutoff) * (1 / unit) - int(model.objective_unit is not None)
         with derivation.suppose(goal) as supposed:
-            if level is not None:
-                derivation.combine(-objective + level, [(unit, [supposed])])
-            _Writer(model, derivation, level).write(self.log)
-        if level is not None:
+            if cutoff is not None:
+                derivation.combine(-objective + cutoff, [(unit, [supposed])])
+            _Writer(model, derivation, cutoff).write(self.log)
+        if cutoff is not None:
             terms = [(link.weight, [_fact(derivation, link.constraint)]) for link in self.links]
             given = RationalPolynomial.sum(
                 [objective, *(link.constraint * link.weight for link in self.links)]
@@ -119,9 +119,9 @@ def _entry_weights(model: Quadratic, direction: reasons.Direction) -> list[tuple
 
 
 class _Writer:
-    def __init__(self, model: Quadratic, derivation: Derivation, level: Number | None) -> None:
-        self.model, self.derivation, self.level = model, derivation, level
-        self.facts = model.derive(derivation, level)
+    def __init__(self, model: Quadratic, derivation: Derivation, cutoff: Number | None) -> None:
+        self.model, self.derivation, self.cutoff = model, derivation, cutoff
+        self.facts = model.derive(derivation, cutoff)
 
     def write(self, log: dict[int, list[Record]]) -> None:
         """Depth first. The `end` of the lower child leaves the upper child's bound as a fact."""
@@ -149,25 +149,27 @@ class _Writer:
                     self._price(record)
                 case Refutation(row, sign):
                     self.derivation.combine(None, [(sign, [self.facts[row]])])
-                case Bound(value, combination) if value >= (math.inf if self.level is None else self.level):
-                    cutoff = [(1, [self.facts[CUTOFF]])] if value < math.inf else []
-                    self.derivation.combine(None, [*cutoff, *self._terms(combination)])
+                case Bound(value, combination) if value >= (math.inf if self.cutoff is None else self.cutoff):
+                    goal = [(1, [self.facts[CUTOFF]])] if value < math.inf else []
+                    self.derivation.combine(None, [*goal, *self._terms(combination)])
                     return None
-                case Strengthened(value) if self.level is not None and value >= self.level:
-                    self._refute_by_hierarchy(record, self.level)
+                case Strengthened(value) if self.cutoff is not None and value >= self.cutoff:
+                    self._refute_by_hierarchy(record, self.cutoff)
                     return None
                 case Split():
                     return record
         return None
 
-    def _refute_by_hierarchy(self, record: Strengthened, level: Number) -> None:
+    def _refute_by_hierarchy(self, record: Strengthened, cutoff: Number) -> None:
         derivation, objective = self.derivation, self.model.problem.objective
         for face in faces_of(self.model, record.ends):
             derivation.fact(face)
         bound = Fraction(math.nextafter(record.value, math.inf))
         with derivation.suppose(objective - bound):
             record.proof.derive(derivation, bound)
-        derivation.combine(None, [(1, [derivation.fact(p)]) for p in (objective - bound, -objective + level)])
+        derivation.combine(
+            None, [(1, [derivation.fact(p)]) for p in (objective - bound, -objective + cutoff)]
+        )
 
     def _narrow(self, record: Narrowing) -> None:
         groups = defaultdict(list)

@@ -83,21 +83,21 @@ class _Constraint:
 
 def feasible_box(
     problem: Problem,
-    level: Number | None = None,
+    cutoff: Number | None = None,
     *,
     visits: int = VISITS,
     derivation: Derivation | None = None,
 ) -> Box:
-    """A box that holds every feasible point; with a `level`, every one whose objective is at most that.
+    """A box that holds every feasible point; with a `cutoff`, every one whose objective is at most that.
 
-    With a `derivation`, which must know the constraints and level − objective, each step is written to it.
+    With a `derivation`, which must know the constraints and cutoff − objective, each step is written to it.
     """
     constraints = list(map(_Constraint, problem.inequalities))
     for h in problem.equalities:
         constraints += [_Constraint(h), _Constraint(-h, negated=True)]
     constraints += _minors(problem)
-    if level is not None and not problem.ratios:
-        constraints += [_Constraint(-problem.objective + level), *_square_limits(problem, level)]
+    if cutoff is not None and not problem.ratios:
+        constraints += [_Constraint(-problem.objective + cutoff), *_square_limits(problem, cutoff)]
     return _propagate(constraints, problem, visits, derivation)
 
 
@@ -112,25 +112,25 @@ def _minors(problem: Problem) -> Iterator[_Constraint]:
             yield combined(m[i][i] * m[j][j] - m[i][j] ** 2, [["minor", k, [i, j]]])
 
 
-def _square_limits(problem: Problem, level: Number) -> list[_Constraint]:
-    """Where f ≤ level and f − Σ w·p² is never below m, each |p| is at most √((level − m)/w)."""
+def _square_limits(problem: Problem, cutoff: Number) -> list[_Constraint]:
+    """Where f ≤ cutoff and f − Σ w·p² is never below m, each |p| is at most √((cutoff − m)/w)."""
     squares = [(weight, p) for weight, p in problem.squares if weight > 0]
     rest = problem.objective - RationalPolynomial.sum(p * p * weight for weight, p in squares)
     everything = Box.everything(problem.count)
     least = everything.floor_of(rest) if squares else -math.inf
-    if isinstance(least, float) or least >= level:
+    if isinstance(least, float) or least >= cutoff:
         return []
 
     def derive(k: int, limit: Number, claim: RationalPolynomial, derivation: Derivation) -> int:
         """2·limit·(limit ± p) = (limit ± p)² + limit² − p²."""
         share = Fraction(1, 2) / limit / squares[k][0]
-        facts = derivation.fact(-problem.objective + level), everything.derive_floor(rest, least, derivation)
+        facts = derivation.fact(-problem.objective + cutoff), everything.derive_floor(rest, least, derivation)
         terms: list[Summand] = [
             (share * w, [], square(claim if j == k else p)) for j, (w, p) in enumerate(squares)
         ]
         return derivation.combine(claim, [*terms, *((share, [fact]) for fact in facts)])
 
-    limits = [root_above(Fraction(level - least) / weight) for weight, _ in squares]
+    limits = [root_above(Fraction(cutoff - least) / weight) for weight, _ in squares]
     return [
         _Constraint(side + limit, functools.partial(derive, k, limit, side + limit))
         for k, (limit, (_, p)) in enumerate(zip(limits, squares, strict=True))

@@ -15,12 +15,12 @@ from moments.presolve.frame import Frame
 class Carrier:
     """Creating one writes the frame's box, its variables u, and each x in terms of them.
 
-    If the frame has a level, the derivation must know level − objective ≥ 0.
+    If the frame has a cutoff, the derivation must know cutoff − objective ≥ 0.
     """
 
     def __init__(self, frame: Frame, derivation: Derivation) -> None:
         self.frame, self.derivation = frame, derivation
-        if not frame.box.holds(feasible_box(frame.problem, frame.level, derivation=derivation)):
+        if not frame.box.holds(feasible_box(frame.problem, frame.cutoff, derivation=derivation)):
             raise ValueError("the box does not follow from the constraints")
         defined = [derivation.define(image) for image in frame.inverse_images]
         self.numbers = [variable for variable, _ in defined]

@@ -36,11 +36,11 @@ _MOST_EQUALITIES_COMPARED = 500
 
 @dataclass(frozen=True, eq=False)
 class Frame:
-    """`box` holds every feasible point whose objective is at most `level`, or every one if that is None."""
+    """`box` holds every feasible point whose objective is at most `cutoff`, or every one if that is None."""
 
     problem: Problem
     box: Box
-    level: Number | None
+    cutoff: Number | None
     pivots: tuple[tuple[Fact, int], ...]
     two_valued: tuple[int, ...]  # equalities
     shift: tuple[Number, ...]

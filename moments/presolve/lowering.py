@@ -81,19 +81,19 @@ class Quadratic:
         free = np.full(len(self.definitions), -np.inf)
         return np.concatenate([self.limits.lower, free, -self.limits.upper, free])
 
-    def derive(self, derivation: Derivation, level: Number | None) -> list[int]:
-        """The fact of each row, given level − objective ≥ 0. With no level, row `CUTOFF` has none."""
+    def derive(self, derivation: Derivation, cutoff: Number | None) -> list[int]:
+        """The fact of each row, given cutoff − objective ≥ 0. With no cutoff, row `CUTOFF` has none."""
         first = self.problem.count
         defined = {i: derivation.define(p, i)[1] for i, p in enumerate(self.definitions, first)}
         self.limits.derive(derivation)
         facts = []
         for k, row in enumerate(self.rows):
             claim, source = row.polynomial, row.source
-            if k == CUTOFF and level is None:
+            if k == CUTOFF and cutoff is None:
                 facts.append(-1)
                 continue
             if k == CUTOFF:
-                claim, source = claim + (level or 0), -self.problem.objective + (level or 0)
+                claim, source = claim + (cutoff or 0), -self.problem.objective + (cutoff or 0)
             if derivation.knows(claim, equality=row.equality):
                 facts.append(derivation.equality(claim) if row.equality else derivation.fact(claim))
                 continue

@@ -90,13 +90,13 @@ def zoomed(frame: Frame, best: Floats, allowed_gap: float) -> Frame:
     return _moved(frame, best[frame.free], scales / 2 ** min(octaves, _MOST_OCTAVES), digits=10)
 
 
-def with_level(frame: Frame, value: float) -> Frame:
+def with_cutoff(frame: Frame, value: float) -> Frame:
     """The frame with a box that need only hold the points about as good as `value`, if that is smaller."""
-    level = exactly(float(f"{value + 0.05 * max(1.0, abs(value)):.3g}"))
-    box = feasible_box(frame.problem, level)
+    cutoff = exactly(float(f"{value + 0.05 * max(1.0, abs(value)):.3g}"))
+    box = feasible_box(frame.problem, cutoff)
     if box.empty or box == frame.box or not frame.box.holds(box):
         return frame
-    return replace(frame, box=box, level=level)
+    return replace(frame, box=box, cutoff=cutoff)
 
 
 def _placed(frame: Frame, centres: Floats, scales: Floats, *, wide_boxes_too: bool = False) -> Frame:

@@ -16,6 +16,8 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from moments.local.definite import definite_solver
+from moments.local.descent import LineSearch, Point, Step, descend
+from moments.local.status import LocalStatus
 from moments.primal.derivatives import Functions, Slope
 from moments.support import deadline
 from moments.support.arrays import EPSILON, Floats
@@ -30,6 +32,7 @@ _ESCAPED = 1e7  # times the size of the start
 _GRADIENT_NOISE = 1000 * EPSILON  # of the sum of a component's terms
 _SECONDS_PER_ENTRY = 1e-7  # of a Hessian that the constraints fill in
 _NEGLIGIBLE_STEP = 1e-11
+_UNDAMPED = 1e-6  # with more damping, a short step does not mean a near minimum
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,66 +88,68 @@ def _active(functions: Functions, multipliers: Floats) -> Any:
     return np.flatnonzero(~functions.is_inequality | (multipliers > 0))
 
 
-def _descend(merit: _Lagrangian, x: Floats, steps: int, tolerance: float) -> Polished:
-    functions, damping = merit.functions, 0.0
-    horizon = _ESCAPED * (1 + np.abs(x).max())
-    for _ in range(steps):
-        slope = functions.slope(x)
-        value = merit.value(slope.values)
-        gradient, hessian, weights = merit.derivatives(slope)
-        if not (math.isfinite(value) and np.isfinite(gradient).all()) or deadline.expired():
-            break
-        if not gradient.any() or (tolerance and np.abs(gradient).max() <= tolerance):
-            return Polished(x, True)
-        step, damping = _damped_step(hessian, gradient, damping)
-        if step is None:
-            break
-        noise = 8 * EPSILON * float(functions.stack.magnitudes(x) @ np.abs(weights))
-        if -(gradient @ step) <= noise:  # too small a gain for the values to confirm
-            if damping < 1e-6 and np.abs(step).max() <= _NEGLIGIBLE_STEP * (1 + np.abs(x).max()):
-                return Polished(x + step, True)
-            if (np.abs(gradient) <= _GRADIENT_NOISE * functions.gradient_scale(x, weights)).all():
-                return Polished(x, True)
-        elif np.abs(step).max() <= _NEGLIGIBLE_STEP**2:
-            return Polished(x + step, True)
-        length = min(1.0, 4 * (1 + np.abs(x).max()) / np.abs(step).max())
-        while not merit.value(functions.stack.values(x + length * step)) <= (
-            value + 1e-4 * length * (gradient @ step) + noise
-        ):
-            length /= 3
-            if length < 1e-12:
-                return Polished(x, False)
-        x = x + length * step
-        damping = _next_damping(damping, length)
-        if np.abs(x).max() > horizon:
-            return Polished(x, False, True)
-        if np.abs(step).max() <= 1e-3 * _NEGLIGIBLE_STEP and damping < 1e-6:
-            return Polished(x, True)
-    return Polished(x, False)
+class _Newton:
+    """The merit function's model at x. Its Hessian is damped until it is definite, from the `damping` given."""
+
+    def __init__(self, merit: _Lagrangian, x: Floats, damping: float, tolerance: float) -> None:
+        functions, self._size = merit.functions, 1 + np.abs(x).max()
+        gradient, hessian, weights = merit.derivatives(functions.slope(x))
+        self.rounding = 8 * EPSILON * float(functions.stack.magnitudes(x) @ np.abs(weights))
+        self._is_flat = np.abs(gradient).max() <= tolerance
+        self.step, self.damping = (0 * x, 0.0) if self._is_flat else _damped_step(hessian, gradient, damping)
+        self._decrease = -float(gradient @ self.step) / 2
+        self.potential = self._decrease if self.damping < _UNDAMPED else math.inf
+        if self._decrease <= self.rounding:  # too small a gain for the values to confirm
+            self._is_flat |= (
+                np.abs(gradient) <= _GRADIENT_NOISE * functions.gradient_scale(x, weights)
+            ).all()
+
+    def verdict(self) -> LocalStatus | None:
+        if not math.isfinite(self._decrease):
+            return LocalStatus.NOT_FINITE
+        negligible = _NEGLIGIBLE_STEP * (self._size if self.potential <= self.rounding else 1e-3)
+        if np.abs(self.step).max() <= (negligible if self.damping < _UNDAMPED else _NEGLIGIBLE_STEP**2):
+            return LocalStatus.CONVERGED_STEP
+        return LocalStatus.CONVERGED_GRADIENT if self._is_flat else None
+
+    def dead_end(self) -> LocalStatus:
+        return LocalStatus.STALLED
+
+    def damped_step(self, _: float) -> Step:
+        length = float(np.abs(self.step).max())
+        share = min(1.0, 4 * self._size / length)
+        return Step(share * self.step, share * self._decrease, share * length)
 
 
-def _next_damping(damping: float, length: float) -> float:
-    """Less after a full step, and more after one that the line search cut short."""
-    if length == 1:
-        return damping / 10
-    if length > 0.2:
-        return damping
-    return max(3 * damping, 1e-4 if length < 0.02 else 0.0)
+def _descend(merit: _Lagrangian, start: Floats, steps: int, tolerance: float) -> Polished:
+    horizon, model = _ESCAPED * (1 + np.abs(start).max()), None
+
+    def at(x: Floats) -> Point:
+        return Point(x, merit.value(merit.functions.stack.values(x)))
+
+    def model_at(point: Point) -> _Newton | None:
+        nonlocal model
+        if np.abs(point.x).max() > horizon or deadline.expired() or not math.isfinite(point.cost):
+            return None
+        return (model := _Newton(merit, point.x, model.damping / 10 if model else 0.0, tolerance))
+
+    point, _, status = descend(at(start), model_at, lambda p, step: at(p.x + step), LineSearch(), steps)
+    last = model.step if model and status is LocalStatus.CONVERGED_STEP else 0.0
+    return Polished(point.x + last, status.converged, bool(np.abs(point.x).max() > horizon))
 
 
-def _damped_step(hessian: Any, gradient: Floats, damping: float) -> tuple[Floats | None, float]:
+def _damped_step(hessian: Any, gradient: Floats, damping: float) -> tuple[Floats, float]:
     """Newton's step with the least damping tried, relative to the diagonal, that makes the matrix definite."""
     diagonal = np.abs(hessian.diagonal())
     diagonal += 1e-12 * diagonal.max() + 1e-6 * np.abs(gradient).max() + 1e-300
     plain, damping = diagonal, max(damping, 1e-14)
-    while damping < 1e20 and not deadline.expired():
+    while damping < 1e20 and np.isfinite(plain).all() and not deadline.expired():
         # Where the curvature is plainly wrong, a small diagonal entry must not leave its variable undamped.
         diagonal = plain if damping < 1e-5 else np.minimum(plain, np.median(plain)) / 2 + np.median(plain) / 2
         if (solve := definite_solver(hessian, damping * diagonal)) is not None:
-            step = -solve(gradient)
-            return (step if np.isfinite(step).all() else None), damping
+            return -solve(gradient), damping
         damping = 4 * damping if damping > 1e-3 else min(1000 * damping, 2e-3)
-    return None, damping
+    return gradient * np.nan, damping
 
 
 def _constrained(functions: Functions, start: Floats, penalty: float) -> Polished:

@@ -62,9 +62,9 @@ class SosProof:
     def derive(self, derivation: Derivation, bound: Number) -> None:
         formulation, frame, ratio = self.formulation, self.formulation.frame, self.formulation.ratio
         problem = frame.problem
-        if frame.level is not None:
+        if frame.cutoff is not None:
             derivation.combine(
-                -problem.objective + frame.level, [(1, [derivation.fact(-problem.objective + bound)])]
+                -problem.objective + frame.cutoff, [(1, [derivation.fact(-problem.objective + bound)])]
             )
         carrier = Carrier(frame, derivation)
         if formulation.feasibility:

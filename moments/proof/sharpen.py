@@ -16,6 +16,8 @@ from scipy import sparse
 
 from moments.algebra.monomials import ragged_range
 from moments.local.definite import definite_solver
+from moments.local.descent import Point, Step, descend
+from moments.local.status import LocalStatus
 from moments.relaxation.program import Identity, Program
 from moments.support import deadline
 from moments.support.arrays import EPSILON, Floats
@@ -52,28 +54,33 @@ def sharpened(program: Program, identity: Identity, level: float, margin: Floats
     # An equation that sums thousands of blocks has more rounding, which must not hide progress in the others.
     magnitudes = abs(program.gram_map) @ np.abs(identity.grams)
     weights = 1 / np.maximum(1.0, magnitudes)
-    current = _Iterate(_Goal(program, level, margin, weights), factors, identity.multipliers)
-    equations = _NormalEquations(program)
     noise = EPSILON * float(np.linalg.norm(weights * magnitudes))
-    boldness, errors = _FIRST_BOLDNESS, [current.error]
-    while (
-        len(errors) <= _STEPS
-        and noise < current.error < math.inf
-        and deadline.remaining() > _step_seconds(program)
-    ):
-        if len(errors) > _PATIENCE and current.error > 0.5 * errors[-1 - _PATIENCE]:
-            break
-        # Damping in proportion to the residual keeps the step short where the equations are singular.
-        step = equations.solve(
-            current.squares, current.residual, max(_LEAST_DAMPING, current.error / boldness)
-        )
-        trial = current if step is None else current.moved(step)
-        if trial.error < current.error:
-            current, boldness = trial, boldness * 3
-        else:
-            boldness /= 10
-        errors.append(current.error)
-    return current.identity
+    first = _Iterate(_Goal(program, level, margin, weights, noise), factors, identity.multipliers)
+    found = descend(
+        first.point, lambda at: at.x, lambda at, step: at.x.moved(step).point, _Bold(program), _STEPS
+    )
+    return found.point.x.identity
+
+
+class _Bold:
+    """Damping in proportion to the residual, which keeps the step short where the equations are singular."""
+
+    def __init__(self, program: Program) -> None:
+        self._equations, self._seconds = _NormalEquations(program), _step_seconds(program)
+        self._boldness = _FIRST_BOLDNESS
+        self._errors: list[float] = []
+
+    def propose(self, model: _Iterate) -> Step:
+        self._errors.append(error := model.potential)
+        is_stalled = len(self._errors) > _PATIENCE and error > 0.5 * self._errors[-1 - _PATIENCE]
+        if is_stalled or len(self._errors) > _STEPS or deadline.remaining() <= self._seconds:
+            return Step(None, 0.0, 0.0)
+        damping = max(_LEAST_DAMPING, error / self._boldness)
+        return Step(self._equations.solve(model.squares, model.residual, damping), error, 0.0)
+
+    def accepts(self, step: Step, ratio: float) -> bool:
+        self._boldness *= 3 if ratio > 0 else 0.1
+        return ratio > 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,9 +89,12 @@ class _Goal:
     level: float
     margin: Floats
     weights: Floats  # of the equations, in the error
+    rounding: float  # of the error
 
 
 class _Iterate:
+    """A step aims to remove the whole error, so that is its `potential`."""
+
     def __init__(self, goal: _Goal, factors: list[Floats], multipliers: Floats) -> None:
         self._goal, self._factors = goal, factors
         self.squares = np.zeros(len(goal.margin))
@@ -92,9 +102,21 @@ class _Iterate:
             self.squares[batch.positions] = factor @ factor.mT
         self.identity = Identity(goal.level, self.squares + goal.margin, multipliers)
         self.residual = goal.program.residual(self.identity)
-        self.error = float(np.linalg.norm(goal.weights * self.residual))
+        self.potential, self.rounding = float(np.linalg.norm(goal.weights * self.residual)), goal.rounding
 
-    def moved(self, step: Floats) -> _Iterate:
+    @property
+    def point(self) -> Point:
+        return Point(self, self.potential)
+
+    def verdict(self) -> LocalStatus | None:
+        return None if self.rounding < self.potential < math.inf else LocalStatus.CONVERGED_COST
+
+    def dead_end(self) -> LocalStatus:
+        return LocalStatus.STALLED
+
+    def moved(self, step: Floats | None) -> _Iterate:
+        if step is None:
+            return self
         program = self._goal.program
         turns = program.layout.matrices(program.localizing_entries(step))
         factors = [factor + turn @ factor for factor, (_, turn) in zip(self._factors, turns, strict=True)]

@@ -157,7 +157,7 @@ class Formulation:
         """The bound on the problem's objective that a bound on top/bottom gives."""
         bound = self.ratio.offset + self.ratio.unit * level
         # Points outside the box are worse than the frame's level, and that is all that is known of them.
-        return bound if self.frame.level is None else min(bound, self.frame.level)
+        return bound if self.frame.cutoff is None else min(bound, self.frame.cutoff)
 
     def to_working(self, value: float | Number) -> float:
         return float((Fraction(value) - self.ratio.offset) / self.ratio.unit)

@@ -1,4 +1,4 @@
-"""The orders to try, and the budget that ends them. Problems, systems and measures all go by these."""
+"""The orders to try, and the budget that ends them. Problems, squares, systems and measures all go by these."""
 
 import math
 

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from moments.presolve.frame import Frame
-from moments.presolve.scaling import frame_around, with_level
+from moments.presolve.scaling import frame_around, with_cutoff
 from moments.primal import multistart
 from moments.primal.incumbent import Incumbent
 from moments.primal.local_problem import LocalProblem
@@ -90,11 +90,11 @@ def recentred(state: State, *, exploring: bool = False) -> State:
     return _moved(state, state.frame) if exploring and state.frame else state
 
 
-def with_level_box(frame: Frame, incumbent: Incumbent) -> Frame:
+def with_cutoff_box(frame: Frame, incumbent: Incumbent) -> Frame:
     """With the box of the points about as good as the best, where the feasible box is wide."""
     wide = frame.radii(frame.box).max(initial=0.0) > tuning.NEAR_THE_ORIGIN
     worthwhile = wide and incumbent.best and frame.count <= tuning.MOST_VARIABLES_FOR_LEVEL_SETS
-    return with_level(frame, incumbent.value) if worthwhile else frame
+    return with_cutoff(frame, incumbent.value) if worthwhile else frame
 
 
 def _box_is_the_scale(state: State) -> bool:
@@ -104,7 +104,7 @@ def _box_is_the_scale(state: State) -> bool:
         return False
     if frame.count > tuning.MOST_VARIABLES_FOR_LEVEL_SETS:
         return True
-    box = with_level(frame, state.incumbent.value).box
+    box = with_cutoff(frame, state.incumbent.value).box
     shares = (box.upper[i] - box.lower[i] >= tuning.SNUG_SHARE * frame.scale[i] for i in frame.free)
     return all(shares)
 
@@ -117,7 +117,7 @@ def _with_mirror_images(state: State) -> State:
 
 
 def _moved(state: State, frame: Frame) -> State:
-    if (narrowed := with_level_box(frame, state.incumbent)) is frame is state.frame:
+    if (narrowed := with_cutoff_box(frame, state.incumbent)) is frame is state.frame:
         return state
     local = LocalProblem(narrowed)
     starts = [frame.to_working(point.x) for point in state.incumbent.points[: tuning.FIRST_STARTS]]
@@ -129,7 +129,7 @@ def _frame_for_best_points(state: State) -> Frame | None:
     found, frame = state.incumbent.points, state.frame
     assert frame is not None
     points = [point.x for point in found if point.settled]
-    if not points and found and with_level_box(frame, state.incumbent).box.finite:
+    if not points and found and with_cutoff_box(frame, state.incumbent).box.finite:
         # Rounding in a poor frame keeps a descent from settling, and here it cannot be running away.
         points = [found[0].x]
     if not points:

@@ -17,7 +17,7 @@ from moments.sdp.conic import predicted_seconds
 from moments.solve import tuning
 from moments.solve.bound import Node, NodeResult
 from moments.solve.orders import OUT_OF_TIME, reason_to_skip
-from moments.solve.points import with_level_box
+from moments.solve.points import with_cutoff_box
 from moments.solve.root import with_objective
 from moments.solve.schedule import Schedule, Stage, Stager, Strengthening
 from moments.solve.settings import Settings, Sparsity
@@ -111,7 +111,7 @@ class Policy:
         return is_new
 
     def _node_in(self, state: State, stage: Stage, frame: Frame) -> Node | None:
-        local = LocalProblem(with_level_box(frame, state.incumbent))
+        local = LocalProblem(with_cutoff_box(frame, state.incumbent))
         return self._node(state, stage, Stager(local.frame, frame.box, state.root.denominator_signs), local)
 
     def _feasibility_node(self, state: State, stage: Stage) -> Node | None:

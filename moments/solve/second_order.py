@@ -64,4 +64,4 @@ class SecondOrder:
         result = bound(node, Incumbent(self.settings.tolerance), self.settings)
         proved = [found for found in result.bounds if not found.on_a_box]
         best = max(proved, key=lambda found: found.value, default=None)
-        return best and (best.value, _WithLemmas(self.root, best.proof))
+        return None if best is None else (best.value, _WithLemmas(self.root, best.proof))

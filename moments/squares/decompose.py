@@ -30,7 +30,7 @@ from moments.relaxation.formulation import Formulation
 from moments.relaxation.plan import basis_size
 from moments.relaxation.program import Identity
 from moments.sdp.conic import SolverChoice
-from moments.solve.orders import OUT_OF_TIME
+from moments.solve.orders import OUT_OF_TIME, orders
 from moments.solve.result import Assignment
 from moments.solve.settings import Settings
 from moments.squares.cone import deepest
@@ -202,7 +202,7 @@ class _Decision:
     def _trials(self) -> Iterator[_Trial]:
         form, order, choice = self._form, self._order, self._settings.solver
         if self._problem.constrained:
-            for higher in range(order, order + 1 + _EXTRA_ORDERS * (self._settings.order is None)):
+            for higher in orders(order, self._settings)[: 1 + _EXTRA_ORDERS]:
                 if (higher == order and not self._problem.constants) or self._is_small(higher):
                     yield _Trial(form, form.frame(self._basis, higher), higher, choice)
             return

@@ -89,7 +89,7 @@ def test_the_propagated_box_holds_every_feasible_point(seed):
 def test_propagation_finds_the_box_of_a_simplex_and_of_a_level_set():
     box = feasible_box(read_problem(0, ["x + 2y <= 4", "x >= 0", "y >= 1"]))
     assert (box.lower, box.upper) == ((0, 1), (2, 2))
-    box = feasible_box(read_problem("(x - 3)^2 + 4y^2"), level=4)
+    box = feasible_box(read_problem("(x - 3)^2 + 4y^2"), cutoff=4)
     assert (box.lower, box.upper) == ((1, -1), (5, 1))
 
 

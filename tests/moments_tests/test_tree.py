@@ -1,5 +1,7 @@
 """Branch and bound by itself: each bound is held against brute force, and each proof against the exact checker."""
 
+import functools
+import itertools
 import json
 import math
 import pickle
@@ -8,6 +10,7 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
+from scipy.optimize import differential_evolution
 
 from moments import psd
 from moments.algebra.rational import rounded_stack
@@ -18,13 +21,17 @@ from moments.branching.conic import cliques_of
 from moments.branching.incumbent import Incumbent
 from moments.branching.node import Node, Processor
 from moments.branching.proof import ROOT, TreeProof, bound_above
+from moments.branching.records import Strengthened
 from moments.branching.relaxation import Relaxation
 from moments.branching.search import Search
+from moments.branching.strengthening import Strengthener
 from moments.model.reading import read_problem
 from moments.presolve.lowering import lowered
 from moments.presolve.substitution import substitute_objective
 from moments.primal.derivatives import Functions
 from moments.primal.interior import interior_point
+from moments.solve.second_order import SecondOrder
+from moments.solve.settings import Settings
 from tests.moments_tests.tree_cases import best_on_grid, random_problem, refusal
 
 
@@ -224,3 +231,45 @@ def test_coefficients_near_underflow_keep_their_proportions():
     )
     assert -math.inf < search.bound <= -3
     assert refusal(problem, search.proof(), search.bound) is None
+
+
+def strengthened(problem, nodes, turns=6):
+    """A linear tree of a few nodes, whose upper ones are then bounded at order 2; and its incumbent."""
+    substitution = substitute_objective(problem)
+    model = lowered(substitution.problem)
+    incumbent, tree = Incumbent(problem, substitution, model, 1e-6), trees.Tree([Node(ROOT, model.ends)])
+    processor = Processor(Relaxation(model), incumbent)
+    while len(tree.log) < nodes and tree.can_grow(incumbent.cutoff):
+        tree.grow(processor, 1e-9)
+    before = tree.bound
+    strengthener = Strengthener(model, functools.partial(SecondOrder.built, settings=Settings()))
+    for _ in range(turns):
+        strengthener.take_turn(tree, 1e9, incumbent.cutoff)
+    bound = bound_above(model, min(tree.bound, incumbent.cutoff))
+    return before, bound, TreeProof(model, substitution.links, tree.log, bound == math.inf)
+
+
+def test_order_2_at_nodes_beats_no_grid_point_and_the_checker_accepts_it():
+    raised = 0
+    for seed in range(120):
+        problem, grids = random_problem(seed)
+        _, bound, proof = strengthened(problem, nodes=3)
+        if any(isinstance(record, Strengthened) for records in proof.log.values() for record in records):
+            raised += 1
+            assert bound <= best_on_grid(problem, grids), seed
+            assert refusal(problem, proof, bound) is None, seed
+    assert raised >= 10
+
+
+def test_order_2_closes_a_subtree_and_proves_no_more_than_is_true():
+    names = [f"x{i}" for i in range(6)]
+    chain = " + ".join(f"({a} {b} - 1)^2 - {a}^3 {b}/2" for a, b in itertools.pairwise(names))
+    problem = read_problem(chain, [], names, bounds=dict.fromkeys(names, (-2, 3)))
+    before, bound, proof = strengthened(problem, nodes=4)
+    least = differential_evolution(
+        lambda x: float(problem.objective(x.tolist())), [(-2, 3)] * 6, rng=0, popsize=5
+    ).fun
+    assert before < least - 1e-2
+    assert bound == pytest.approx(least, rel=1e-5)
+    assert refusal(problem, proof, bound) is None
+    assert refusal(problem, proof, least + 1e-3) is not None
