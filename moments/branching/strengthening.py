@@ -1,7 +1,7 @@
 """Bounding a node again, by a stronger relaxation, once splitting it has cost more than that would.
 
 The candidate is the highest node above the weakest leaf that has not been tried, so one success can close a whole
-subtree. The share of the work that such tries get follows what the last one gained.
+subtree. The share of the work that such tries get rises when one pays, and falls when one does not.
 """
 
 from __future__ import annotations
@@ -21,8 +21,9 @@ from moments.presolve.lowering import Quadratic
 from moments.presolve.reformulation import BoundProof
 from moments.support.arrays import Floats
 
-_SHARE, _PAYING_SHARE = 0.2, 3.0  # times the work of the trees
+_LEAST_SHARE, _FIRST_SHARE, _MOST_SHARE = 0.02, 1.0, 3.0  # times the work of the trees
 _PAYS = 0.5  # of the gap below a node
+_SET_UP = 1.0  # short searches do not wait for the hierarchy's imports
 _BUILD, _BUILD_FOR_A_TERM = 0.02, 3e-4
 
 
@@ -44,7 +45,7 @@ class Strengthener:
         self._build_work = _BUILD + _BUILD_FOR_A_TERM * sum(map(len, model.problem.polynomials))
         self._tried: set[tuple[Tree, int]] = set()
         self._waiting: tuple[Tree, int, Floats, Stronger] | None = None
-        self.work, self._allowed, self._seen, self._share = 0.0, 0.0, 0.0, _SHARE
+        self.work, self._allowed, self._seen, self._share = 0.0, -_SET_UP, 0.0, _FIRST_SHARE
 
     def take_turn(self, tree: Tree, tree_work: float, cutoff: float) -> None:
         """Build or solve one relaxation, if the work of the trees has earned it."""
@@ -65,7 +66,9 @@ class Strengthener:
         self._tried.add((tree, number))
         self.work += self._build_work
         ends = self._box(tree, number)
-        if (stronger := self._build(self._restricted(ends))) is not None:
+        if (stronger := self._build(self._restricted(ends))) is None:
+            self._judge(has_paid=False)
+        else:
             self._waiting = tree, number, ends, stronger
 
     def _solve(self, tree: Tree, number: int, ends: Floats, stronger: Stronger, cutoff: float) -> None:
@@ -73,11 +76,13 @@ class Strengthener:
         if (known := tree.bound_below(number)) >= cutoff:
             return
         self.work += stronger.work
-        self._share = _SHARE
-        if (found := stronger.bound(cutoff)) is not None and found[0] > known:
-            tree.strengthen(number, Strengthened(math.nextafter(found[0], -math.inf), ends, found[1]))
-            if not cutoff - found[0] > (1 - _PAYS) * (cutoff - known):
-                self._share = _PAYING_SHARE
+        value, proof = stronger.bound(cutoff) or (-math.inf, None)
+        if proof is not None and value > known:
+            tree.strengthen(number, Strengthened(math.nextafter(value, -math.inf), ends, proof))
+        self._judge(has_paid=cutoff - value < (1 - _PAYS) * (cutoff - known))
+
+    def _judge(self, has_paid: bool) -> None:
+        self._share = _MOST_SHARE if has_paid else max(_LEAST_SHARE, self._share / 4)
 
     def _box(self, tree: Tree, number: int) -> Floats:
         """As it is where the node is split."""

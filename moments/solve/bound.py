@@ -44,10 +44,8 @@ class Node:
     ceiling: float | None = None
 
     @property
-    def work(self) -> float:
-        """In predicted seconds, with its checks and second solves."""
-        first_solve = predicted_seconds(self.relaxed.structure.layout, self.plan.is_entangled)
-        return tuning.SOLVE + tuning.SOLVES * first_solve
+    def predicted_seconds(self) -> float:
+        return predicted_seconds(self.relaxed.structure.layout, self.plan.is_entangled)
 
 
 @dataclass(frozen=True, eq=False)

@@ -82,7 +82,7 @@ class _Run:
         for step in _hierarchy(_at_the_root(root, self.settings), self.settings, start, self.watch):
             if isinstance(step, State):
                 self.state = step
-            elif self._branch_before(work := work + step.work):
+            elif self._branch_before(work := work + tuning.SOLVE + tuning.SOLVES * step.predicted_seconds):
                 return
 
     def _root_with_ratios(self) -> Reformulation:

@@ -15,7 +15,7 @@ class Progress:
     def starting(self, node: Node) -> None:
         layout, stage = node.relaxed.structure.layout, node.stage
         blocks = f"{len(layout.sizes):,} blocks, the largest of side {layout.sizes.max(initial=0)}"
-        self.say(f"order {stage.order} ({stage.strengthening}): solving {blocks}", node.work)
+        self.say(f"order {stage.order} ({stage.strengthening}): solving {blocks}", node.predicted_seconds)
 
     def finished(self, state: State) -> None:
         attempt, best = state.history[-1], state.root.original.sense * state.incumbent.value

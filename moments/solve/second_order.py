@@ -55,7 +55,8 @@ class SecondOrder:
 
     @property
     def work(self) -> float:
-        return self.node.work
+        """With no point to meet, it is solved once."""
+        return tuning.SOLVE + self.node.predicted_seconds
 
     def bound(self, cutoff: float) -> tuple[float, BoundProof] | None:
         """A little above the cutoff is enough, and can be proved of a box that has no feasible point too."""

@@ -233,17 +233,19 @@ def test_coefficients_near_underflow_keep_their_proportions():
     assert refusal(problem, search.proof(), search.bound) is None
 
 
-def strengthened(problem, nodes, turns=6):
+def strengthened(problem, nodes, start=None):
     """A linear tree of a few nodes, whose upper ones are then bounded at order 2; and its incumbent."""
     substitution = substitute_objective(problem)
     model = lowered(substitution.problem)
     incumbent, tree = Incumbent(problem, substitution, model, 1e-6), trees.Tree([Node(ROOT, model.ends)])
+    if start is not None:
+        incumbent.start_at(start)
     processor = Processor(Relaxation(model), incumbent)
     while len(tree.log) < nodes and tree.can_grow(incumbent.cutoff):
         tree.grow(processor, 1e-9)
     before = tree.bound
     strengthener = Strengthener(model, functools.partial(SecondOrder.built, settings=Settings()))
-    for _ in range(turns):
+    for _ in range(6):
         strengthener.take_turn(tree, 1e9, incumbent.cutoff)
     bound = bound_above(model, min(tree.bound, incumbent.cutoff))
     return before, bound, TreeProof(model, substitution.links, tree.log, bound == math.inf)
@@ -251,7 +253,7 @@ def strengthened(problem, nodes, turns=6):
 
 def test_order_2_at_nodes_beats_no_grid_point_and_the_checker_accepts_it():
     raised = 0
-    for seed in range(120):
+    for seed in range(300):
         problem, grids = random_problem(seed)
         _, bound, proof = strengthened(problem, nodes=3)
         if any(isinstance(record, Strengthened) for records in proof.log.values() for record in records):
@@ -263,12 +265,11 @@ def test_order_2_at_nodes_beats_no_grid_point_and_the_checker_accepts_it():
 
 def test_order_2_closes_a_subtree_and_proves_no_more_than_is_true():
     names = [f"x{i}" for i in range(6)]
-    chain = " + ".join(f"({a} {b} - 1)^2 - {a}^3 {b}/2" for a, b in itertools.pairwise(names))
+    chain = " + ".join(f"({a} {b} - 1)^2 + ({a}^2 - 2)^2 + ({b}^2 - 2)^2 - {b}/2" for a, b in itertools.pairwise(names))
     problem = read_problem(chain, [], names, bounds=dict.fromkeys(names, (-2, 3)))
-    before, bound, proof = strengthened(problem, nodes=4)
-    least = differential_evolution(
-        lambda x: float(problem.objective(x.tolist())), [(-2, 3)] * 6, rng=0, popsize=5
-    ).fun
+    best = differential_evolution(lambda x: float(problem.objective(x.tolist())), [(-2, 3)] * 6, rng=0)
+    before, bound, proof = strengthened(problem, nodes=4, start=best.x)
+    least = best.fun
     assert before < least - 1e-2
     assert bound == pytest.approx(least, rel=1e-5)
     assert refusal(problem, proof, bound) is None
