@@ -265,12 +265,14 @@ def test_order_2_at_nodes_beats_no_grid_point_and_the_checker_accepts_it():
 
 def test_order_2_closes_a_subtree_and_proves_no_more_than_is_true():
     names = [f"x{i}" for i in range(6)]
-    chain = " + ".join(f"({a} {b} - 1)^2 + ({a}^2 - 2)^2 + ({b}^2 - 2)^2 - {b}/2" for a, b in itertools.pairwise(names))
+    chain = " + ".join(
+        f"({a} {b} - 1)^2 + ({a}^2 - 2)^2 + ({b}^2 - 2)^2 - {b}/2" for a, b in itertools.pairwise(names)
+    )
     problem = read_problem(chain, [], names, bounds=dict.fromkeys(names, (-2, 3)))
     best = differential_evolution(lambda x: float(problem.objective(x.tolist())), [(-2, 3)] * 6, rng=0)
     before, bound, proof = strengthened(problem, nodes=4, start=best.x)
     least = best.fun
     assert before < least - 1e-2
-    assert bound == pytest.approx(least, rel=1e-5)
+    assert bound == pytest.approx(least, abs=1e-6)
     assert refusal(problem, proof, bound) is None
     assert refusal(problem, proof, least + 1e-3) is not None
