@@ -50,6 +50,10 @@ class Node:
     def depth(self) -> int:
         return self.number.bit_length() - 1
 
+    def is_below(self, number: int) -> bool:
+        """Whether it is that node, or one of its descendants."""
+        return self.number >> max(self.number.bit_length() - number.bit_length(), 0) == number
+
 
 @dataclass(frozen=True, eq=False)
 class Outcome:

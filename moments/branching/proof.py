@@ -153,7 +153,7 @@ class _Writer:
                     goal = [(1, [self.facts[CUTOFF]])] if value < math.inf else []
                     self.derivation.combine(None, [*goal, *self._terms(combination)])
                     return None
-                case Strengthened(value) if self.cutoff is not None and value >= self.cutoff:
+                case Strengthened() if self.cutoff is not None and record.excluded >= self.cutoff:
                     self._refute_by_hierarchy(record, self.cutoff)
                     return None
                 case Split():
@@ -163,8 +163,8 @@ class _Writer:
     def _refute_by_hierarchy(self, record: Strengthened, cutoff: Number) -> None:
         derivation, objective = self.derivation, self.model.problem.objective
         for face in faces_of(self.model, record.ends):
-            derivation.fact(face)
-        bound = Fraction(math.nextafter(record.value, math.inf))
+            derivation.fact(face)  # stated once, so that the hierarchy's steps find it
+        bound = Fraction(record.value)
         with derivation.suppose(objective - bound):
             record.proof.derive(derivation, bound)
         derivation.combine(

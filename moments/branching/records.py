@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Container
 from typing import Any, NamedTuple
 
@@ -60,11 +61,17 @@ class Pricing(NamedTuple):
 
 
 class Strengthened(NamedTuple):
-    """The objective is above `value` in the box `ends`: the proof, which is the hierarchy's, reaches the next float."""
+    """The objective is at least `value` in the box `ends`, by a proof of the hierarchy's."""
 
     value: float
     ends: Floats
     proof: BoundProof
+    bytes: int
+
+    @property
+    def excluded(self) -> float:
+        """The objective is strictly above this, as it is above a node's bound."""
+        return math.nextafter(self.value, -math.inf)
 
 
 class Split(NamedTuple):
@@ -80,7 +87,6 @@ class Split(NamedTuple):
 
 
 Record = Narrowing | Refutation | Bound | Tightening | Pricing | Strengthened | Split
-_STRENGTHENED_BYTES = 2**20
 
 
 def box_after(records: list[Record], ends: Floats, side: int | None, integers: Container[int]) -> Floats:
@@ -104,5 +110,5 @@ def bytes_of(record: Record) -> int:
         factors = (reason[0][0] for reason in record.combination.reasons.tolist())
         return 400 + sum(60 + 16 * factor.factor.size if type(factor) is Gram else 60 for factor in factors)
     if isinstance(record, Strengthened):
-        return _STRENGTHENED_BYTES
+        return record.bytes
     return 400 + 32 * len(record.ends) if isinstance(record, Narrowing | Pricing) else 100

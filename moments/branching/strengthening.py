@@ -9,11 +9,11 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from moments.branching.proof import ROOT, faces_of
+from moments.branching.proof import faces_of
 from moments.branching.records import Strengthened, box_after
 from moments.branching.tree import Tree
 from moments.model.problem import Problem
@@ -33,10 +33,20 @@ class Stronger(Protocol):
     @property
     def work(self) -> float: ...
 
+    @property
+    def proof_bytes(self) -> int: ...
+
     def bound(self, cutoff: float) -> tuple[float, BoundProof] | None: ...
 
 
 Builder = Callable[[Problem], Stronger | None]
+
+
+class _Candidate(NamedTuple):
+    tree: Tree
+    number: int
+    ends: Floats
+    relaxation: Stronger
 
 
 class Strengthener:
@@ -44,18 +54,18 @@ class Strengthener:
         self._model, self._build = model, build
         self._build_work = _BUILD + _BUILD_FOR_A_TERM * sum(map(len, model.problem.polynomials))
         self._tried: set[tuple[Tree, int]] = set()
-        self._waiting: tuple[Tree, int, Floats, Stronger] | None = None
+        self._candidate: _Candidate | None = None
         self.work, self._allowed, self._seen, self._share = 0.0, -_SET_UP, 0.0, _FIRST_SHARE
 
     def take_turn(self, tree: Tree, tree_work: float, cutoff: float) -> None:
         """Build or solve one relaxation, if the work of the trees has earned it."""
         self._allowed += self._share * (tree_work - self._seen)
         self._seen, credit = tree_work, self._allowed - self.work
-        if self._waiting is None:
+        if self._candidate is None:
             if credit > self._build_work and math.isfinite(cutoff):
                 self._prepare(tree)
-        elif credit > self._waiting[-1].work:
-            self._solve(*self._waiting, cutoff)
+        elif credit > self._candidate.relaxation.work:
+            self._solve(*self._candidate, cutoff)
 
     def _prepare(self, tree: Tree) -> None:
         if (leaf := tree.weakest) is None:
@@ -69,25 +79,25 @@ class Strengthener:
         if (stronger := self._build(self._restricted(ends))) is None:
             self._judge(has_paid=False)
         else:
-            self._waiting = tree, number, ends, stronger
+            self._candidate = _Candidate(tree, number, ends, stronger)
 
     def _solve(self, tree: Tree, number: int, ends: Floats, stronger: Stronger, cutoff: float) -> None:
-        self._waiting = None
+        self._candidate = None
         if (known := tree.bound_below(number)) >= cutoff:
             return
         self.work += stronger.work
         value, proof = stronger.bound(cutoff) or (-math.inf, None)
         if proof is not None and value > known:
-            tree.strengthen(number, Strengthened(math.nextafter(value, -math.inf), ends, proof))
+            tree.strengthen(number, Strengthened(value, ends, proof, stronger.proof_bytes))
         self._judge(has_paid=cutoff - value < (1 - _PAYS) * (cutoff - known))
 
     def _judge(self, has_paid: bool) -> None:
         self._share = _MOST_SHARE if has_paid else max(_LEAST_SHARE, self._share / 4)
 
     def _box(self, tree: Tree, number: int) -> Floats:
-        """As it is where the node is split."""
+        """A node's box before its split, replayed from the root. The checker rounds integers' ends too."""
         ends, model = self._model.ends, self._model
-        for levels in range(number.bit_length() - ROOT, -1, -1):
+        for levels in range(number.bit_length() - 1, -1, -1):
             side = (number >> (levels - 1)) % 2 if levels else None
             ends = box_after(tree.log[number >> levels], ends, side, model.integers)
         whole = np.isin(np.arange(len(ends)) % model.count, model.integers)

@@ -41,8 +41,10 @@ class Tree:
     @property
     def bound(self) -> float:
         """The least bound of a node that is not closed."""
-        nodes = [*(entry[2] for entry in self._heap[:1]), self._next, *self.stuck, *self.lent]
-        return min((node.bound for node in nodes if node is not None), default=math.inf)
+        # The heap's own key, since `strengthen` may be interrupted with the heap's nodes out of order.
+        lowest = self._heap[0][0] if self._heap else math.inf
+        others = (self._next, *self.stuck, *self.lent)
+        return min([lowest, *(node.bound for node in others if node is not None)])
 
     @property
     def waiting(self) -> list[Node]:
@@ -84,6 +86,15 @@ class Tree:
             self.push(node)
             self.lent.remove(node)
 
+    def replace(self, lent: list[Node], waiting: list[Node], stuck: list[Node]) -> None:
+        """Nodes that were lent to a worker by their open descendants, which inherit what was proved meanwhile."""
+        for node in (*waiting, *stuck):
+            node.bound = max([node.bound, *(above.bound for above in lent if node.is_below(above.number))])
+        self.stuck += stuck
+        for node in waiting:
+            self.push(node)
+        self.lent -= set(lent)
+
     def grow(self, processor: Processor, work: float) -> None:
         limit, incumbent = processor.total_work + work, processor.incumbent
         while self.can_grow(incumbent.cutoff) and processor.total_work < limit and not deadline.expired():
@@ -103,12 +114,11 @@ class Tree:
         self.log[number] = [*records, record, split]
         self.bytes += bytes_of(record)
         for node in self._open_below(number):
-            node.bound = max(node.bound, record.value)
+            node.bound = max(node.bound, record.excluded)
         self._heap = sorted((node.bound, node.number, node) for _, _, node in self._heap)
 
     def _open_below(self, number: int) -> list[Node]:
-        nodes = [*self.waiting, *self.stuck, *self.lent]
-        return [n for n in nodes if n.number >> max(n.number.bit_length() - number.bit_length(), 0) == number]
+        return [node for node in (*self.waiting, *self.stuck, *self.lent) if node.is_below(number)]
 
     def _store(self, node: Node, outcome: Outcome, incumbent: Incumbent) -> None:
         self.record({node.number: outcome.records})

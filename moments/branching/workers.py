@@ -119,10 +119,7 @@ class Workers:
             for point in report.points:
                 processor.incumbent.offer(point)
             tree.record(report.log)
-            tree.stuck += report.stuck
-            for node in report.waiting:
-                tree.push(node)
-            tree.lent -= set(nodes)
+            tree.replace(nodes, report.waiting, report.stuck)
             processor.splitter.gains += report.learned[0]
             processor.splitter.counts += report.learned[1]
             self.losses, self.work = 0 if self.is_usable else self.losses, self.work + report.work

@@ -33,7 +33,7 @@ from moments.support.deadline import OutOfTimeError
 class Node:
     """One relaxation of one problem. `local` polishes points in its frame; a test of feasibility has none.
 
-    No level above the `ceiling` is sought.
+    No level above the `ceiling`, in working units, is sought.
     """
 
     stage: Stage
@@ -133,7 +133,7 @@ def _with_proofs(
         return
     best = relaxed.formulation.to_working(incumbent.value) if incumbent.best else math.inf
     allowed = incumbent.allowed_gap() / float(relaxed.formulation.ratio.unit)
-    # Until the solver converges, the relaxation's value may be as high as that of the moments.
+    # Until the solver converges, the value may be as high as that of the moments, unless a ceiling caps it.
     reach = max(identity.level, float(relaxed.program.objective @ moments))
     reach = reach if result.node.ceiling is None else identity.level
     tight = best < math.inf and reach >= best - max(tuning.SEEMS_TIGHT * max(1.0, abs(best)), allowed)

@@ -18,6 +18,8 @@ from moments.solve.schedule import Stage, Stager, Strengthening
 from moments.solve.settings import Settings
 from moments.support.errors import LimitError
 
+_BYTES_FOR_A_GRAM_ENTRY = 100  # in a certificate, with its share of the other steps
+
 
 @dataclass(frozen=True, eq=False)
 class _WithLemmas:
@@ -38,8 +40,8 @@ class SecondOrder:
     @classmethod
     def built(cls, problem: Problem, settings: Settings) -> SecondOrder | None:
         """None if it is too large. Where the degrees need a higher order, it has that."""
-        root = Reformulation.of(problem).with_two_values()
         try:
+            root = Reformulation.of(problem).with_two_values()
             frame = first_frame(plain_frame(root.problem))
             if frame.box.empty or not frame.count:
                 return None
@@ -57,6 +59,10 @@ class SecondOrder:
     def work(self) -> float:
         """With no point to meet, it is solved once."""
         return tuning.SOLVE + self.node.predicted_seconds
+
+    @property
+    def proof_bytes(self) -> int:
+        return _BYTES_FOR_A_GRAM_ENTRY * len(self.node.relaxed.structure.layout.weights)
 
     def bound(self, cutoff: float) -> tuple[float, BoundProof] | None:
         """A little above the cutoff is enough, and can be proved of a box that has no feasible point too."""

@@ -21,7 +21,7 @@ from moments.branching.conic import cliques_of
 from moments.branching.incumbent import Incumbent
 from moments.branching.node import Node, Processor
 from moments.branching.proof import ROOT, TreeProof, bound_above
-from moments.branching.records import Strengthened
+from moments.branching.records import Split, Strengthened
 from moments.branching.relaxation import Relaxation
 from moments.branching.search import Search
 from moments.branching.strengthening import Strengthener
@@ -275,4 +275,31 @@ def test_order_2_closes_a_subtree_and_proves_no_more_than_is_true():
     assert before < least - 1e-2
     assert bound == pytest.approx(least, abs=1e-6)
     assert refusal(problem, proof, bound) is None
+    for records in proof.log.values():
+        records[:] = [r._replace(value=least + 1) if isinstance(r, Strengthened) else r for r in records]
     assert refusal(problem, proof, least + 1e-3) is not None
+
+
+def tree_split_once():
+    tree = trees.Tree([Node(2, np.zeros(2), -9.0), Node(3, np.zeros(2), -5.0)])
+    tree.log = {ROOT: [Split(0, 0.0)], 2: [Split(0, 0.0)]}
+    return tree
+
+
+def test_the_bound_holds_if_strengthening_is_interrupted(monkeypatch):
+    def interrupt(_):
+        raise KeyboardInterrupt
+
+    tree = tree_split_once()
+    monkeypatch.setattr(trees, "sorted", interrupt, raising=False)
+    with pytest.raises(KeyboardInterrupt):
+        tree.strengthen(2, Strengthened(0.0, np.zeros(2), None, 0))
+    assert tree.bound <= -5
+
+
+def test_nodes_from_a_worker_inherit_what_was_proved_above_them_meanwhile():
+    tree = tree_split_once()
+    lent = [tree.lend(), tree.lend()]
+    tree.strengthen(2, Strengthened(0.0, np.zeros(2), None, 0))
+    tree.replace(lent, [Node(4, np.zeros(2), -8.0), Node(6, np.zeros(2), -4.0)], [Node(5, np.zeros(2), -7.0)])
+    assert (tree.bound_below(2), tree.bound_below(3)) == (pytest.approx(0), -4)
