@@ -13,6 +13,8 @@ from moments.algebra.monomials import Monomials
 from moments.algebra.polynomial import Polynomial
 from moments.support.arrays import Floats, Ints
 
+_LONGEST_RUNNING_SUM = 256
+
 
 @dataclass(frozen=True, eq=False)
 class Stack:
@@ -89,4 +91,11 @@ class Stack:
         return np.concatenate([(1.0,), x])[self._columns].prod(axis=0) * self.coefficients
 
     def _sum(self, terms: Floats) -> Floats:
-        return np.bincount(self.owners, terms, len(self)).astype(float, copy=False)
+        sums = np.bincount(self.owners, terms, len(self)).astype(float, copy=False)
+        for k in self._long:  # pairwise, so that the rounding does not grow with the length
+            sums[k] = terms[self.starts[k] : self.starts[k + 1]].sum()
+        return sums
+
+    @functools.cached_property
+    def _long(self) -> list[int]:
+        return np.flatnonzero(np.diff(self.starts) > _LONGEST_RUNNING_SUM).tolist()

@@ -98,6 +98,8 @@ class Search:
         limit = self.work + work
         while self.can_continue and self.work < limit and not deadline.expired():
             self._advance()
+            if deadline.expired():
+                return
             self._consider_second_tree()
             self._strengthener.take_turn(self._leader.tree, self._tree_work, self.incumbent.cutoff)
 

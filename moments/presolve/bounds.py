@@ -280,8 +280,14 @@ class _Split:
         """A constant and one part a variable, whose sum is at least the polynomial on the box."""
         constant = self._constant
         absolute: dict[int, dict[int, Number]] = defaultdict(lambda: defaultdict(int))
+        # In a dense polynomial most terms have the same powers of the same intervals, and fractions are slow.
+        first: dict[Interval, int] = {}
+        alike = {i: first.setdefault(intervals[i], i) for i in self.variables} if self._cross else {}
+        ranges: dict[tuple[tuple[int, int], ...], Interval] = {}
         for term, value in self._cross:
-            low, high = _monomial_range(term, intervals)
+            if (kind := tuple((alike[i], term.count(i)) for i in term)) not in ranges:
+                ranges[kind] = _monomial_range(term, intervals)
+            low, high = ranges[kind]
             end = high if value > 0 else low
             if not isinstance(end, float):
                 constant += value * end

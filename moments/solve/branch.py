@@ -43,6 +43,11 @@ def tree_leads(problem: Problem, settings: Settings) -> bool:
     return problem.count > most and 2 * len(limited) >= problem.count
 
 
+def set_up_work(problem: Problem) -> float:
+    """What the hierarchy needs before its first solve, and the tree for its first node."""
+    return tuning.SET_UP + tuning.SET_UP_FOR_A_TERM * sum(map(len, problem.polynomials))
+
+
 def _suits_the_hierarchy(problem: Problem) -> bool:
     """The tree has order 1 itself, so on a quadratic problem the hierarchy adds only what order 2 can afford."""
     is_small = problem.count <= tuning.MOST_VARIABLES_UNBRANCHED
@@ -77,15 +82,20 @@ class Branching:
             else None
         )
 
-    def is_due(self, hierarchy_work: float) -> bool:
-        """Whether the tree goes before a hierarchy that would then have cost so much."""
+    def is_due(self, hierarchy_work: float, is_first: bool) -> bool:
+        """Whether the tree goes before a relaxation, after which the hierarchy would have cost so much."""
         if self.has_stopped or deadline.expired():
             return False
         work = self.search.work if self.search else 0.0
         if hierarchy_work == math.inf:
             return True
         if not self.leads:
-            allowed = max(tuning.HIERARCHY_ALONE, tuning.TRAILING_TREE_SHARE * hierarchy_work)
+            # The first relaxation settles most problems, so if it is affordable, only a quick tree goes before it.
+            if is_first and hierarchy_work < min(deadline.remaining(), tuning.EFFORT):
+                work = max(work, set_up_work(self._root.original))
+                allowed = tuning.HIERARCHY_ALONE
+            else:
+                allowed = max(tuning.HIERARCHY_ALONE, tuning.TRAILING_TREE_SHARE * hierarchy_work)
             return self._settings.is_automatic and hierarchy_work > tuning.HIERARCHY_ALONE and work < allowed
         if self.search is not None and self.search.bound == -math.inf:
             return work < hierarchy_work

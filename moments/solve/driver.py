@@ -14,7 +14,7 @@ from moments.primal.incumbent import Incumbent
 from moments.primal.local_problem import LocalProblem
 from moments.solve import points, progress, tuning
 from moments.solve.bound import Node, NodeResult, bound
-from moments.solve.branch import Branching
+from moments.solve.branch import Branching, set_up_work
 from moments.solve.orders import OUT_OF_TIME
 from moments.solve.policy import Policy
 from moments.solve.report import solution
@@ -73,7 +73,7 @@ class _Run:
 
     def _take_turns(self) -> None:
         root = self._root_with_ratios() if self.problem.ratios else None
-        work = tuning.SET_UP + tuning.SET_UP_FOR_A_TERM * sum(map(len, self.problem.polynomials))
+        work = set_up_work(self.problem)
         if self.tree.leads and self._branch_before(work):
             return
         root = root or presolve(self.problem, self.settings, bound_subproblem)
@@ -101,7 +101,7 @@ class _Run:
         """Give the tree its turn. True if nothing is then left for the hierarchy to do."""
         if self.state.is_decided or (self.problem.ratios and self.state.frame is None):
             return False
-        while self.tree.is_due(hierarchy_work) and not self.known.is_decided:
+        while self.tree.is_due(hierarchy_work, not self.state.history) and not self.known.is_decided:
             self.tree.advance(self.state)
             self.watch.branched(self.known)
         return self.tree.search is not None and (self.known.is_decided or deadline.expired())

@@ -22,6 +22,7 @@ from moments.relaxation.formulation import Formulation
 from moments.relaxation.plan import Plan, build_structure
 from moments.relaxation.relaxed import Relaxed
 from moments.relaxation.system import System
+from moments.solve import tuning
 from moments.solve.settings import Settings
 from moments.solve.state import DualBound, State
 from moments.support import deadline
@@ -75,6 +76,8 @@ def with_plain_bounds(state: State) -> State:
 def with_interval_bound(state: State) -> State:
     """The last resort, which a poor relaxation can fall below."""
     if state.frame is None or state.frame.problem.ratios or state.is_decided:
+        return state
+    if tuning.INTERVAL_FOR_A_TERM * len(state.frame.problem.objective) > max(deadline.remaining(), 0.0) + 0.5:
         return state
     least = state.frame.box.floor_of(state.frame.problem.objective)
     if not -1e300 < least < 1e300:

@@ -34,6 +34,7 @@ MOST_VARIABLES_FOR_DENOMINATORS = 12  # the weight 1 + ‖u‖² joins all cliqu
 EFFORT = 120.0  # in all, when the user set no limit
 EFFORT_BEYOND_NUMERICAL = 2.0  # of one solve, once a bound on a box has met the value
 EFFORT_FOR_MORE_MINIMIZERS = 0.15  # of one solve, once the gap is closed
+INTERVAL_FOR_A_TERM = 5e-5  # of a bound in exact interval arithmetic
 OPTIMISM = 4.0  # predictions are good to about this factor, so a solve is tried if it may fit the time left
 ORDERS_FOR_MORE_MINIMIZERS, BLOCK_FOR_MORE_MINIMIZERS = 2, 70
 LIKELY_A_CONTINUUM = 32  # minimizers, with the rank test still failing

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 import moments
 from moments.algebra.polynomial import Polynomial
+from moments.algebra.rational import RationalPolynomial, rounded_stack
 from moments.forms import minimize_form
 from moments.relaxation.cliques import Cliques
 from moments.relaxation.structure import Structure
@@ -107,3 +108,9 @@ def test_a_form_is_bounded_only_within_the_stated_radius():
     u, v = Polynomial.variables(2)
     assert minimize_form(u * u, order=1, gauge=u * u - v * v, radius=3).bound == pytest.approx(1)
     assert minimize_form(-(v * v), order=1, gauge=u * u - v * v, radius=3).bound <= -4
+
+
+def test_the_rounding_of_a_long_sum_does_not_grow_with_its_length():
+    count = 20_000
+    total = rounded_stack([RationalPolynomial({(i,): 1 for i in range(count)})], count)
+    assert total.values(np.full(count, 0.1))[0] == pytest.approx(2000, rel=8 * 2.0**-52, abs=0)
