@@ -90,12 +90,12 @@ class Branching:
         if hierarchy_work == math.inf:
             return True
         if not self.leads:
-            # The first relaxation settles most problems, so if it is affordable, only a quick tree goes before it.
+            allowed = max(tuning.HIERARCHY_ALONE, tuning.TRAILING_TREE_SHARE * hierarchy_work)
+            # The first relaxation settles most problems. No large tree goes before it, and no long one if it fits.
+            if is_first and set_up_work(self._root.original) > tuning.HIERARCHY_ALONE:
+                return False
             if is_first and hierarchy_work < min(deadline.remaining(), tuning.EFFORT):
-                work = max(work, set_up_work(self._root.original))
                 allowed = tuning.HIERARCHY_ALONE
-            else:
-                allowed = max(tuning.HIERARCHY_ALONE, tuning.TRAILING_TREE_SHARE * hierarchy_work)
             return self._settings.is_automatic and hierarchy_work > tuning.HIERARCHY_ALONE and work < allowed
         if self.search is not None and self.search.bound == -math.inf:
             return work < hierarchy_work

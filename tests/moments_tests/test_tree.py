@@ -34,7 +34,6 @@ from moments.primal.interior import interior_point
 from moments.solve.branch import Branching
 from moments.solve.second_order import SecondOrder
 from moments.solve.settings import Settings
-from moments.support import deadline
 from tests.moments_tests.tree_cases import best_on_grid, random_problem, refusal
 
 
@@ -308,12 +307,10 @@ def test_nodes_from_a_worker_inherit_what_was_proved_above_them_meanwhile():
     assert (tree.bound_below(2), tree.bound_below(3)) == (pytest.approx(0), -4)
 
 
-def test_a_large_tree_does_not_go_before_an_affordable_first_relaxation():
+def test_a_large_tree_does_not_go_before_the_first_relaxation():
     names = [f"x{i}" for i in range(16)]
     quartic = " + ".join(map("*".join, itertools.combinations_with_replacement(names, 4)))
     problem = read_problem(quartic, [" + ".join(f"{x}^2" for x in names) + " == 1"], names)
     tree = Branching(Reformulation.of(problem), Settings(), None)
     assert not tree.is_due(30.0, is_first=True)
     assert tree.is_due(30.0, is_first=False)
-    with deadline.within(10):
-        assert tree.is_due(30.0, is_first=True)
