@@ -38,9 +38,7 @@ def tree_leads(problem: Problem, settings: Settings) -> bool:
         return problem.count > tuning.MOST_VARIABLES_IF_NAMED
     # Linear programs gain from linear inequalities. On spheres and ±1 variables the hierarchy is far stronger.
     limited = {index for g in problem.inequalities if g.degree == 1 for index in g.variables}
-    is_quadratic = max(p.degree for p in problem.polynomials) <= 2
-    most = tuning.MOST_VARIABLES_IF_BOXED if is_quadratic else tuning.MOST_VARIABLES_UNBRANCHED
-    return problem.count > most and 2 * len(limited) >= problem.count
+    return problem.count > tuning.MOST_VARIABLES_IF_BOXED and 2 * len(limited) >= problem.count
 
 
 def set_up_work(problem: Problem) -> float:
@@ -50,7 +48,7 @@ def set_up_work(problem: Problem) -> float:
 
 def _suits_the_hierarchy(problem: Problem) -> bool:
     """The tree has order 1 itself, so on a quadratic problem the hierarchy adds only what order 2 can afford."""
-    is_small = problem.count <= tuning.MOST_VARIABLES_UNBRANCHED
+    is_small = problem.count <= tuning.MOST_VARIABLES_FOR_ORDER_2
     return not problem.integers and (is_small or max(p.degree for p in problem.polynomials) > 2)
 
 
@@ -90,12 +88,11 @@ class Branching:
         if hierarchy_work == math.inf:
             return True
         if not self.leads:
-            allowed = max(tuning.HIERARCHY_ALONE, tuning.TRAILING_TREE_SHARE * hierarchy_work)
-            # The first relaxation settles most problems. No large tree goes before it, and no long one if it fits.
-            if is_first and set_up_work(self._root.original) > tuning.HIERARCHY_ALONE:
+            # The first relaxation settles most problems, so it waits only for a small tree, and only if it is dear.
+            fits = hierarchy_work < min(deadline.remaining(), tuning.EFFORT)
+            if is_first and (fits or set_up_work(self._root.original) > tuning.HIERARCHY_ALONE):
                 return False
-            if is_first and hierarchy_work < min(deadline.remaining(), tuning.EFFORT):
-                allowed = tuning.HIERARCHY_ALONE
+            allowed = max(tuning.HIERARCHY_ALONE, tuning.TRAILING_TREE_SHARE * hierarchy_work)
             return self._settings.is_automatic and hierarchy_work > tuning.HIERARCHY_ALONE and work < allowed
         if self.search is not None and self.search.bound == -math.inf:
             return work < hierarchy_work

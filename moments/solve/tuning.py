@@ -40,9 +40,9 @@ ORDERS_FOR_MORE_MINIMIZERS, BLOCK_FOR_MORE_MINIMIZERS = 2, 70
 LIKELY_A_CONTINUUM = 32  # minimizers, with the rank test still failing
 
 # Between the hierarchy and the tree, also in predicted seconds
-MOST_VARIABLES_UNBRANCHED = 30  # with more, most of them in linear inequalities, the tree leads
-MOST_VARIABLES_IF_BOXED = 10  # likewise, for a quadratic problem
-MOST_VARIABLES_IF_NAMED = 3  # for an objective that is only a variable
+MOST_VARIABLES_FOR_ORDER_2 = 30  # of a quadratic problem; with more, the hierarchy gets little work
+MOST_VARIABLES_IF_BOXED = 10  # with more, most of them in linear inequalities, the tree leads
+MOST_VARIABLES_IF_NAMED = 3  # likewise, for an objective that is only a variable
 SOLVE, SOLVES = 0.1, 3.0  # a relaxation with its checks: a fixed cost, and so many times its first solve
 HIERARCHY_ALONE = 1.2  # where the hierarchy leads, the tree waits this long...
 TRAILING_TREE_SHARE = 0.3  # ...and then gets this share
