@@ -41,10 +41,11 @@ def section(topic: str, rows: list[Row]) -> str:
     module = importlib.import_module(f"benchmarks.bench_{topic}")
     title, _, method = inspect.cleandoc(module.__doc__ or topic).partition("\n")
     cells = [(row.what, row.ours, row.peer, row.comparison) for row in rows if row.published]
-    columns = zip(("measurement", "ours", "peer", "comparison"), ["---"] * 4, *cells, strict=True)
-    lines = zip(*(column for column in columns if any(column[2:])), strict=True)
-    table = "".join("| " + " | ".join(cell.replace("|", "\\|") for cell in line) + " |\n" for line in lines)
-    command = f"`python -m benchmarks {topic}` on {hardware()}."
+    columns = zip(("measurement", "ours", "peer", "comparison"), *cells, strict=True)
+    lines = list(zip(*(column for column in columns if any(column[1:])), strict=True))
+    head, *body = ("| " + " | ".join(cell.replace("|", "\\|") for cell in line) + " |\n" for line in lines)
+    table = "".join([head, "|---" * len(lines[0]) + "|\n", *body])
+    command = f"`python -m benchmarks {topic}`."
     return f"## {title.rstrip('.')}\n\n{table}\n{f'{command} {method.strip()}'.strip()}\n"
 
 
@@ -66,6 +67,7 @@ def main() -> None:
         rows = measure(topic := arguments.topics[0])
         if arguments.write:
             store_section(topic, section(topic, rows))
+            store_section("hardware", f"Measured on {hardware()}.\n")
         return
     for topic in arguments.topics or TOPICS:
         # A process a topic, so that none inherits another's memory or threads.

@@ -22,7 +22,7 @@ import numpy as np
 from scipy import optimize, sparse
 
 import geometry
-from benchmarks.harness import ROOT, SHARED, Row, best_times, duration, timing_row
+from benchmarks.harness import ROOT, SHARED, Row, best_times, duration, timing_row, unpublished
 from geometry import Scene, bundle_adjust, simulate
 from geometry.core.rotations import rotation_from_vector, vector_from_rotation
 
@@ -161,7 +161,7 @@ def first_call() -> Iterator[Row]:
 
 
 def rows() -> Iterator[Row]:
-    yield from converged_costs()
+    yield from unpublished(converged_costs())
     yield from beside_pycolmap(
         "Lund door, points disturbed", simulate.disturbed(read(LUND), cameras=False), 1
     )

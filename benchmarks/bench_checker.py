@@ -1,7 +1,7 @@
 """The exact checker.
 
 Each reference problem is solved, its steps are written, and the checker judges the text. Broyden's function is
-expanded, so that its proof needs Gram matrices. The last rows give how far a time limit was overrun.
+expanded, so that its proof needs Gram matrices.
 """
 
 import statistics
@@ -68,4 +68,5 @@ def rows() -> Iterator[Row]:
             duration(seconds),
             target="≤ 110% + 1 s",
             met=seconds <= 1.1 * limit + 1,
+            published=False,
         )

@@ -17,7 +17,6 @@ from functools import partial
 
 import cv2
 import numpy as np
-import poselib
 
 import geometry
 from benchmarks import view_pairs
@@ -104,14 +103,10 @@ def inlier_rows() -> Iterator[Row]:
 def later_stage_rows() -> Iterator[Row]:
     pair = geometry.simulate.two_views(300, noise=1.0)
     x1, x2 = pair.x1, pair.x2
-    F = geometry.estimate_fundamental(x1, x2).F
-    refine, peer, reconstruct, essential = best_times(
-        partial(geometry.refine_fundamental, F, x1, x2),
-        partial(poselib.refine_fundamental, x1, x2, F, {"loss_type": "TRIVIAL"}),
+    reconstruct, essential = best_times(
         partial(geometry.reconstruct_two_view, x1, x2),
         partial(geometry.estimate_essential, x1, x2, pair.K),
     )
-    yield timing_row("Sampson refinement, 300 matches", refine, "PoseLib", peer)
     yield Row("two-view reconstruction, 300 matches", duration(reconstruct))
     yield Row("one certified essential matrix, 300 matches", duration(essential))
 

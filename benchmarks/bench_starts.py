@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 
 import geometry
-from benchmarks.harness import SHARED, Row
+from benchmarks.harness import SHARED, Row, unpublished
 from benchmarks.view_pairs import oxford_pairs
 
 TRIALS = 100
@@ -81,12 +81,12 @@ def comparison_row(what: str, figures: np.ndarray) -> Row:
 def rows() -> Iterator[Row]:
     for title, varied, values, settings in SERIES:
         what = f"{title}; {AXIS_NAMES[varied]} from {values[0]} to {values[-1]}"
-        yield comparison_row(what, np.concatenate(series(varied, values, settings)))
+        yield from unpublished([comparison_row(what, np.concatenate(series(varied, values, settings)))])
     yield comparison_row("small motion, 0.5 px, 10 matches", simulation(count=10, motion="small", noise=0.5))
     yield comparison_row("Oxford", np.array(list(oxford().values())))
     for name in ("dinosaur", "house"):
         groups = by_baseline(name)
-        yield comparison_row(f"{name}, adjacent frames", groups[1])
+        yield from unpublished([comparison_row(f"{name}, adjacent frames", groups[1])])
         distant = np.concatenate([figures for apart, figures in groups.items() if apart >= 4])
         yield comparison_row(f"{name}, 4 or more frames apart", distant)
 

@@ -150,6 +150,17 @@ class Fundamental(EpipolarEstimate):
     Far from the origin a matrix in pixels loses digits. `cost` and `pixel_error` are computed in normalised
     coordinates, and keep theirs.
 
+    `degeneracy` says that the matches:
+
+    - "coincident", "collinear": are all at one point, or on a line, in an image.
+    - "repeated_matches": have fewer than 7 distinct rows (5 for E).
+    - "planar_or_rotation": fit a homography. Without intrinsics, a plane and a pure rotation look alike.
+    - "critical_surface": lie on a quadric through both cameras, such as a plane and one more point.
+    - "seven_matches": are 7, with three solutions. With one solution, F is unique.
+    - "five_matches": for E, are 5 or give at most five independent equations. One solution is returned.
+    - "nearly_planar": have little more parallax than noise.
+    - "unusable": in a batch, are too few or not finite. F is NaN, and the other pairs are still solved.
+
     Attributes:
         F: In pixels, with ‖F‖ = 1. The first of its largest entries is positive; entries within 0.01% tie.
         bound: No singular matrix costs less, whether F is certified or not. `gap` is `cost` less this.

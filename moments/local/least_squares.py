@@ -48,7 +48,17 @@ Function = Callable[[Floats], ArrayLike]
 
 @dataclass(frozen=True, repr=False, eq=False)
 class LeastSquares(Result):
-    """`cost` is the sum of the squared `residuals` at `x`. `iterations` counts the accepted steps."""
+    """`cost` is the sum of the squared `residuals` at `x`. `iterations` counts the accepted steps.
+
+    `status` says why it stopped:
+
+    - "converged_gradient": the cosine between the residuals and the range of J is below `gradient_tolerance`.
+    - "converged_step": the full step changes no variable by more than `step_tolerance` of its size.
+    - "converged_cost": the decrease that is left is lost in the rounding of the cost.
+    - "iteration_limit": `max_iterations` steps were taken.
+    - "stalled": no step lowers the cost, though the gradient is not small.
+    - "not_finite": the derivatives at `x` hold NaN or infinity.
+    """
 
     x: Floats
     cost: float

@@ -55,8 +55,14 @@ class SolutionSet(Result):
 class TrustRegionSolution(Result):
     """`x` is feasible, and no feasible point has a value below `bound`, in the sense that `proof` names.
 
-    `certified` says that the proof is verified and the gap is within 1e-8 of the value. `iterations` counts
-    factorisations, or Lanczos's steps if that is the `method` that found `x`.
+    Attributes:
+        multiplier: μ, with (A + μI)x = −b and A + μI ⪰ 0.
+        certified: The proof is "verified" and gap ≤ 1e-8·|value|; for b = 0 and the value 0, gap ≤ 1e-10‖A‖∞r².
+        hard_case: A + μI is singular, to 1e-13.
+        solution_set: In the hard case, the minimizers are its `center + basis @ u` with ‖u‖ = `radius`, or
+            ‖u‖ ≤ `radius` if it is `filled`.
+        status: At "iteration_limit", `x` and `bound` still hold.
+        iterations: Factorisations, or Lanczos's steps if that is the `method` that found `x`.
     """
 
     x: Floats

@@ -72,7 +72,15 @@ def atomic_integral(polynomial: RationalPolynomial, points: Floats, weights: Flo
 class MeasureSolution(Result):
     """The fields are like those of `minimize`. `solution[measure]` gives that measure's atoms and moments.
 
-    `multipliers` has one for each constraint: the rate at which the bound moves with its right side.
+    Its `points` and `weights` are in your units, or None: beyond 40 constraints they are sought only where the
+    moments are flat. Its `integral(p)` is over the atoms; with `relaxed=True`, or without atoms, it is from the
+    relaxation's moments, which need not be a measure's.
+
+    Attributes:
+        bounds_by_order: Each order's bound.
+        certificate: Of a proved bound or of infeasibility, to `verify()` and `save(path)`.
+        multipliers: For each constraint, the rate at which the bound moves with its right side. In control they
+            are the coefficients of a value function.
     """
 
     status: Status

@@ -112,7 +112,11 @@ class Solution(Result):
         proof: "verified" for such a bound, and "numerical" for one that holds only on `certificate.box`.
         nodes: How many nodes were bounded; 1 without branching.
         violation: The most by which a point fails a constraint, in that constraint's units.
-        multipliers: For each constraint, d optimum / d right side at the best point; NaN if there are none.
+        multipliers: For each constraint, d optimum / d right side at the best point; NaN if there are none. That of
+            a `psd` constraint is a matrix.
+        moment_matrix: The last relaxation's moments in your variables, NaN where it has none. `moment_basis` has
+            the monomials of its rows.
+        history: Each relaxation's blocks, ranks and times. `order` is the one that gave the bound.
     """
 
     status: Status

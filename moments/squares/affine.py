@@ -51,6 +51,12 @@ class AffinePolynomial:
     It is made by `unknown`, or from a SymPy expression, a string, a number, a CVXPY scalar, or a dict from
     polynomials to their coefficients. In arithmetic with a CVXPY scalar it must stand on the left.
 
+    `+`, `-`, `*`, and `/` by a number give another, if it is affine in the unknowns. So do `diff(x, ...)`,
+    `subs({x: value})` and `integrate(x, low, high)`, whose values and limits are numbers or known polynomials.
+    `==` gives a CVXPY constraint on every coefficient; `<=` and `>=` need a scalar, as in `V.subs({x: 0}) <= 1`.
+    `to_cvxpy()` is that scalar, `coefficients` a dict from monomials to such scalars, and `value` a SymPy
+    expression, after a solve.
+
     Example:
         >>> line = moments.AffinePolynomial.unknown("x", 1)
         >>> len(line.coefficients)

@@ -33,6 +33,15 @@ class Decomposition(Result):
     Every status but "unknown" is proved by `certificate`, and the result is true, as in `if moments.sos(p):`,
     only for "sos". Squares that miss p by a small `residual` prove nothing: the status is then "unknown", and
     the proof "numerical". `nonnegative` is None unless it is proved one way or the other.
+
+    Attributes:
+        squares: Pairs of a weight and what is squared. For a matrix, a column q gives qqᵀ.
+        multipliers: Pairs of a multiplier and its constraint. `as_expr()` sums them with the squares.
+        basis: With `gram`, arrays for which the squares sum to `basis.T @ gram @ basis`.
+        is_exact: The squares are rational. Those of a block of more than 60 rows are shown in floats, though the
+            certificate is exact.
+        denominator: A small p that is no sum of squares is tried times 1 + ‖x‖² and its square, in scaled
+            variables (‖x‖² for a form). `squares` are then the product's.
     """
 
     status: SosStatus
