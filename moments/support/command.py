@@ -57,6 +57,7 @@ def run(app: typer.Typer, name: str, arguments: Sequence[str] | None = None) -> 
     try:
         with warnings.catch_warnings(), _flushed():
             warnings.showwarning = _show_warning
+            warnings.simplefilter("ignore", DeprecationWarning)  # those of one library to another
             app(args=arguments, prog_name=name)
     except (InputError, MissingExtraError) as error:
         _fail(str(error), BAD_INPUT)
