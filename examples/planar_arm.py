@@ -26,8 +26,8 @@ axes.plot(
 )
 
 for target in [(1.7, 0.4), (-1.2, 0.4)]:
-    miss = joints[-1] - sympy.Matrix(target)
-    result = moments.minimize(miss[0] ** 2 + miss[1] ** 2, variables=angles, bounds=limits)
+    miss = joints[-1] - sympy.Matrix(target).applyfunc(sympy.nsimplify)  # exact, so that squares cancel
+    result = moments.minimize(miss.dot(miss), variables=angles, bounds=limits)
     least = np.sqrt(max(result.bound, 0))
     print(f"target {target}: {result.status}, no pose comes nearer than {least:.4f}")
     print("    angles in degrees:", np.degrees(result.points[0]).round(1))
