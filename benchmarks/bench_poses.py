@@ -47,7 +47,7 @@ def peers_camera(view: View) -> object:
 
 
 def speed_rows() -> Iterator[Row]:
-    for count in (100, 1000, 100_000):
+    for count in (100, 300, 1000, 100_000):
         pair = geometry.simulate.two_views(count, noise=0.5)
         x1, x2, F = pair.x1, pair.x2, geometry.estimate_fundamental(pair.x1, pair.x2).F
         certified = partial(geometry.estimate_fundamental, x1, x2, cost="sampson")

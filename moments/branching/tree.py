@@ -87,7 +87,7 @@ class Tree:
             self.lent.remove(node)
 
     def replace(self, lent: list[Node], waiting: list[Node], stuck: list[Node]) -> None:
-        """Nodes that were lent to a worker by their open descendants, which inherit what was proved meanwhile."""
+        """Replace a worker's nodes by their open descendants, which inherit what was proved meanwhile."""
         for node in (*waiting, *stuck):
             node.bound = max([node.bound, *(above.bound for above in lent if node.is_below(above.number))])
         self.stuck += stuck

@@ -314,3 +314,12 @@ def test_a_large_tree_does_not_go_before_the_first_relaxation():
     tree = Branching(Reformulation.of(problem), Settings(), None)
     assert not tree.is_due(30.0, is_first=True)
     assert tree.is_due(30.0, is_first=False)
+    assert not tree.is_due(1e4, is_first=True)
+
+
+def test_a_small_tree_goes_before_the_first_relaxation_only_if_that_is_dear():
+    tree = Branching(
+        Reformulation.of(read_problem("x^4 - x y", ["x^2 + y^2 == 1"], ["x", "y"])), Settings(), None
+    )
+    assert not tree.is_due(30.0, is_first=True)
+    assert tree.is_due(1e4, is_first=True)
